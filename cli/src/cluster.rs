@@ -1,0 +1,34 @@
+//! kubectl's flags for choosing a cluster.
+
+use std::path::PathBuf;
+
+use anyhow::Context;
+use kube::config::{KubeConfigOptions, Kubeconfig};
+use kube::{Client, Config};
+
+#[derive(Clone, clap::Args)]
+pub(crate) struct ClusterArgs {
+    /// The kubeconfig file to use
+    #[arg(long, value_name = "FILE")]
+    kubeconfig: Option<PathBuf>,
+    /// The kubeconfig context to use
+    #[arg(long, value_name = "NAME")]
+    context: Option<String>,
+}
+
+impl ClusterArgs {
+    pub(crate) async fn client(&self) -> anyhow::Result<Client> {
+        let options = KubeConfigOptions { context: self.context.clone(), ..KubeConfigOptions::default() };
+        // kube's errors repeat their causes, so only the outermost text is kept.
+        let config = match (&self.kubeconfig, &self.context) {
+            (Some(path), _) => match Kubeconfig::read_from(path) {
+                Ok(file) => Config::from_custom_kubeconfig(file, &options).await.map_err(|error| error.to_string()),
+                Err(error) => Err(error.to_string()),
+            },
+            (None, Some(_)) => Config::from_kubeconfig(&options).await.map_err(|error| error.to_string()),
+            (None, None) => Config::infer().await.map_err(|error| error.to_string()),
+        };
+        let config = config.map_err(anyhow::Error::msg).context("no cluster to talk to")?;
+        Client::try_from(config).context("cannot use the kubeconfig")
+    }
+}

@@ -1,0 +1,43 @@
+//! `remit`: the commands, and the three server roles. Each command is a module with `Args` and `run`.
+
+mod cluster;
+mod completion;
+mod outcome;
+
+use std::process::ExitCode;
+
+use clap::{Parser, Subcommand};
+
+use crate::outcome::Outcome;
+
+/// Gives each AI agent on Kubernetes a remit, and holds it to that.
+#[derive(Parser)]
+#[command(name = "remit", version, after_help = outcome::EXIT_STATUS)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Print shell completion
+    Completion(completion::Args),
+}
+
+impl Command {
+    async fn run(self) -> anyhow::Result<Outcome> {
+        match self {
+            Self::Completion(args) => completion::run(args),
+        }
+    }
+}
+
+fn main() -> ExitCode {
+    let command = Cli::parse().command;
+    outcome::exit_code(tokio::runtime::Runtime::new().map_err(Into::into).and_then(|runtime| {
+        let outcome = runtime.block_on(command.run());
+        // A read of standard input cannot be cancelled, and must not keep a finished command alive.
+        runtime.shutdown_background();
+        outcome
+    }))
+}

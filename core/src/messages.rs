@@ -1,0 +1,160 @@
+//! What the sidecar, the operator, the authority and the command line say to each other.
+//!
+//! Parts of different versions meet during an upgrade, so fields are only added and unknown ones are ignored.
+
+use std::fmt;
+use std::str::FromStr;
+
+use serde::{Deserialize, Serialize};
+use uuid::Uuid;
+
+/// The audience of tokens that people present to the authority.
+pub const AUTHORITY_AUDIENCE: &str = "remit.dev/authority";
+/// The service account whose tokens read its namespace's records, or all of them in Remit's own namespace.
+pub const AUDITOR_ACCOUNT: &str = "remit-auditor";
+/// Carries a person's token, because the API server's service proxy removes `Authorization`.
+pub const TOKEN_HEADER: &str = "remit-token";
+/// Carries the sidecar's Ed25519 signature over a segment, in base64url.
+pub const SIGNATURE_HEADER: &str = "remit-signature";
+/// The most that a segment holds before compression, in bytes.
+pub const MAX_SEGMENT: usize = 1024 * 1024;
+
+/// An Agent's `namespace/name`.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct AgentName {
+    pub namespace: String,
+    pub name: String,
+}
+
+impl AgentName {
+    pub fn new(namespace: impl Into<String>, name: impl Into<String>) -> Self {
+        Self { namespace: namespace.into(), name: name.into() }
+    }
+
+    pub fn spiffe_id(&self, trust_domain: &str) -> String {
+        format!("spiffe://{trust_domain}/ns/{}/agent/{}", self.namespace, self.name)
+    }
+
+    /// Reads the path of a SPIFFE ID.
+    pub fn from_spiffe_path(path: &str) -> Option<Self> {
+        match path.split('/').collect::<Vec<_>>()[..] {
+            ["", "ns", namespace, "agent", name] => Some(Self::new(namespace, name)),
+            _ => None,
+        }
+    }
+}
+
+impl fmt::Display for AgentName {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}/{}", self.namespace, self.name)
+    }
+}
+
+impl FromStr for AgentName {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        match text.split('/').collect::<Vec<_>>()[..] {
+            [namespace, name] if !namespace.is_empty() && !name.is_empty() => Ok(Self::new(namespace, name)),
+            _ => Err(format!("{text:?} is not NAMESPACE/AGENT")),
+        }
+    }
+}
+
+/// Sidecar to operator: `POST /v1/svid`.
+#[derive(Serialize, Deserialize)]
+pub struct SvidRequest {
+    /// The pod-bound service account token.
+    pub token: String,
+    /// A PEM certificate request. Only its public key is used.
+    pub csr: String,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct SvidResponse {
+    /// PEM.
+    pub certificate: String,
+    /// A span and not a date, so that a node with a wrong clock still renews in time.
+    pub lifetime_seconds: u64,
+}
+
+/// Sidecar to authority: `PUT /v1/sidecars/{id}`.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Registration {
+    pub pod: String,
+    /// Ed25519, in base64url.
+    pub public_key: String,
+}
+
+/// Sidecar to authority: `POST /v1/sidecars/{id}/lease`. The answer waits while there is nothing new.
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub struct LeaseRequest {
+    /// The SHA-256 of the signed bundle in use, if the sidecar also holds a lease.
+    pub holding: Option<String>,
+    /// The reason of the withdrawal that the sidecar already knows of.
+    pub withdrawn: Option<String>,
+}
+
+#[derive(Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase", tag = "lease")]
+pub enum LeaseResponse {
+    /// `seconds` count from when the sidecar asked. `bundle` is there when it differs from the one held.
+    Granted { seconds: u64, bundle: Option<String> },
+    /// The Agent is gone or no longer resolves.
+    Withdrawn { reason: String },
+}
+
+/// Sidecar to authority: `POST /v1/sidecars/{id}/close`, after its last segment.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Closing {
+    pub records: u64,
+}
+
+/// The bytes that a sidecar signs to ship a compressed segment.
+pub fn segment_message(sidecar: Uuid, segment: &[u8]) -> Vec<u8> {
+    [b"remit.dev/audit-segment/v1\n", sidecar.as_bytes().as_slice(), segment].concat()
+}
+
+/// Operator to authority: `POST /v1/sync`, on every change and as a heartbeat.
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Sync {
+    /// The last [`Synced::state`], on which `agents` builds. Without it `agents` is everything.
+    pub since: Option<Uuid>,
+    pub lease_seconds: u64,
+    pub agents: Vec<(AgentName, Publication)>,
+    /// Sent when it changes.
+    pub issuer: Option<TokenIssuer>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub enum Publication {
+    /// The signed bundle.
+    Bundle(String),
+    /// Why the Agent has none.
+    Withdrawn(String),
+    Deleted,
+}
+
+/// The cluster's service account issuer and its JSON Web Key Set.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct TokenIssuer {
+    pub url: String,
+    pub keys: serde_json::Value,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Synced {
+    pub state: Uuid,
+    pub sidecars: Vec<(AgentName, SidecarCount)>,
+}
+
+/// The sidecars of one Agent that are in touch, and those among them that run its latest bundle.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct SidecarCount {
+    pub total: u32,
+    pub current: u32,
+}

@@ -1,0 +1,152 @@
+//! TLS set-up for servers, whose certificates change under them, and for clients of Remit's own parts.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::Context;
+use arc_swap::ArcSwap;
+use rustls::crypto::CryptoProvider;
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use rustls::server::WebPkiClientVerifier;
+use rustls::{ClientConfig, RootCertStore, ServerConfig};
+
+const RELOAD_EVERY: Duration = Duration::from_secs(5);
+
+pub fn provider() -> Arc<CryptoProvider> {
+    Arc::new(rustls::crypto::aws_lc_rs::default_provider())
+}
+
+/// A certificate chain and its private key, in PEM.
+#[derive(Clone, PartialEq, Eq)]
+pub struct Credential {
+    pub certificate: String,
+    pub key: String,
+}
+
+impl Credential {
+    fn parse(&self) -> anyhow::Result<(Vec<CertificateDer<'static>>, PrivateKeyDer<'static>)> {
+        let key = PrivateKeyDer::from_pem_slice(self.key.as_bytes()).context("the private key is not PEM")?;
+        Ok((certificates(&self.certificate)?, key))
+    }
+}
+
+fn certificates(pem: &str) -> anyhow::Result<Vec<CertificateDer<'static>>> {
+    let found: Vec<_> = CertificateDer::pem_slice_iter(pem.as_bytes()).collect::<Result<_, _>>()?;
+    anyhow::ensure!(!found.is_empty(), "no PEM certificate found");
+    Ok(found)
+}
+
+fn roots(pem: &str) -> anyhow::Result<RootCertStore> {
+    let mut roots = RootCertStore::empty();
+    certificates(pem)?.into_iter().try_for_each(|root| roots.add(root))?;
+    Ok(roots)
+}
+
+/// A client that trusts only `ca`, ignores proxy variables and follows no redirect.
+pub fn client(ca: &str, credential: Option<&Credential>) -> anyhow::Result<reqwest::Client> {
+    let tls = ClientConfig::builder_with_provider(provider())
+        .with_protocol_versions(&[&rustls::version::TLS13])?
+        .with_root_certificates(roots(ca)?);
+    let tls = match credential.map(Credential::parse).transpose()? {
+        Some((chain, key)) => tls.with_client_auth_cert(chain, key)?,
+        None => tls.with_no_client_auth(),
+    };
+    Ok(reqwest::Client::builder()
+        .tls_backend_preconfigured(tls)
+        .no_proxy()
+        .redirect(reqwest::redirect::Policy::none())
+        .connect_timeout(Duration::from_secs(2))
+        .timeout(Duration::from_secs(10))
+        .build()?)
+}
+
+/// A server's TLS set-up. New connections get the latest certificate.
+#[derive(Clone)]
+pub struct ServerTls(Arc<ArcSwap<ServerConfig>>);
+
+impl ServerTls {
+    pub fn new(credential: &Credential) -> anyhow::Result<Self> {
+        Ok(Self(Arc::new(ArcSwap::from_pointee(server_config(credential, None)?))))
+    }
+
+    pub fn replace(&self, credential: &Credential) -> anyhow::Result<()> {
+        self.0.store(Arc::new(server_config(credential, None)?));
+        Ok(())
+    }
+
+    /// Serves `tls.crt` and `tls.key` from a mounted Secret, and follows their changes.
+    pub fn from_dir(dir: &Path) -> anyhow::Result<Self> {
+        Self::follow(Mount { dir: dir.to_owned(), verify_clients: false })
+    }
+
+    /// As [`Self::from_dir`], and a client that shows a certificate must have it from `ca.crt`.
+    pub fn mutual_from_dir(dir: &Path) -> anyhow::Result<Self> {
+        Self::follow(Mount { dir: dir.to_owned(), verify_clients: true })
+    }
+
+    pub(crate) fn current(&self) -> Arc<ServerConfig> {
+        self.0.load_full()
+    }
+
+    fn follow(mount: Mount) -> anyhow::Result<Self> {
+        let mut served = mount.read()?;
+        let config = server_config(&served.0, served.1.as_deref())
+            .with_context(|| format!("cannot serve the certificate in {}", mount.dir.display()))?;
+        let tls = Self(Arc::new(ArcSwap::from_pointee(config)));
+        let slot = Arc::downgrade(&tls.0);
+        tokio::spawn(async move {
+            loop {
+                tokio::time::sleep(RELOAD_EVERY).await;
+                let Some(slot) = slot.upgrade() else { return };
+                let reloaded = mount.read().and_then(|found| {
+                    if found != served {
+                        slot.store(Arc::new(server_config(&found.0, found.1.as_deref())?));
+                        served = found;
+                        tracing::info!("serving a new certificate");
+                    }
+                    Ok(())
+                });
+                if let Err(error) = reloaded {
+                    tracing::warn!(error = format!("{error:#}"), "keeping the previous certificate");
+                }
+            }
+        });
+        Ok(tls)
+    }
+}
+
+struct Mount {
+    dir: PathBuf,
+    verify_clients: bool,
+}
+
+impl Mount {
+    fn read(&self) -> anyhow::Result<(Credential, Option<String>)> {
+        let read = |name| {
+            let path = self.dir.join(name);
+            std::fs::read_to_string(&path).with_context(|| format!("cannot read {}", path.display()))
+        };
+        let credential = Credential { certificate: read("tls.crt")?, key: read("tls.key")? };
+        Ok((credential, self.verify_clients.then(|| read("ca.crt")).transpose()?))
+    }
+}
+
+fn server_config(credential: &Credential, client_ca: Option<&str>) -> anyhow::Result<ServerConfig> {
+    let clients = match client_ca {
+        Some(ca) => WebPkiClientVerifier::builder_with_provider(roots(ca)?.into(), provider())
+            .allow_unauthenticated()
+            .build()?,
+        None => WebPkiClientVerifier::no_client_auth(),
+    };
+    let (chain, key) = credential.parse()?;
+    let mut config = ServerConfig::builder_with_provider(provider())
+        .with_safe_default_protocol_versions()?
+        .with_client_cert_verifier(clients)
+        .with_single_cert(chain, key)?;
+    // A resumed session would skip the check of a client certificate that has since expired.
+    config.send_tls13_tickets = 0;
+    config.session_storage = Arc::new(rustls::server::NoServerSessionStorage {});
+    Ok(config)
+}
