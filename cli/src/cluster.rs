@@ -18,14 +18,19 @@ pub(crate) struct ClusterArgs {
 
 impl ClusterArgs {
     pub(crate) async fn client(&self) -> anyhow::Result<Client> {
-        let options = KubeConfigOptions { context: self.context.clone(), ..KubeConfigOptions::default() };
+        let options =
+            KubeConfigOptions { context: self.context.clone(), ..KubeConfigOptions::default() };
         // kube's errors repeat their causes, so only the outermost text is kept.
         let config = match (&self.kubeconfig, &self.context) {
             (Some(path), _) => match Kubeconfig::read_from(path) {
-                Ok(file) => Config::from_custom_kubeconfig(file, &options).await.map_err(|error| error.to_string()),
+                Ok(file) => Config::from_custom_kubeconfig(file, &options)
+                    .await
+                    .map_err(|error| error.to_string()),
                 Err(error) => Err(error.to_string()),
             },
-            (None, Some(_)) => Config::from_kubeconfig(&options).await.map_err(|error| error.to_string()),
+            (None, Some(_)) => {
+                Config::from_kubeconfig(&options).await.map_err(|error| error.to_string())
+            }
             (None, None) => Config::infer().await.map_err(|error| error.to_string()),
         };
         let config = config.map_err(anyhow::Error::msg).context("no cluster to talk to")?;

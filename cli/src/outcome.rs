@@ -52,7 +52,13 @@ pub(crate) fn exit_code(result: anyhow::Result<Outcome>) -> ExitCode {
         Ok(Outcome::Finding) => 1,
         Ok(Outcome::Exit(status)) => status,
         // As a shell reports SIGPIPE: `| head` is no error to print, but neither was the result delivered.
-        Err(error) if error.downcast_ref::<io::Error>().is_some_and(|e| e.kind() == io::ErrorKind::BrokenPipe) => 141,
+        Err(error)
+            if error
+                .downcast_ref::<io::Error>()
+                .is_some_and(|e| e.kind() == io::ErrorKind::BrokenPipe) =>
+        {
+            141
+        }
         Err(error) => {
             let _ = writeln!(io::stderr(), "remit: {error:#}");
             2

@@ -84,7 +84,12 @@ pub struct Entry {
 impl Entry {
     fn clipped(mut self) -> Self {
         let optional = [&mut self.error_code, &mut self.upstream, &mut self.reason, &mut self.rule];
-        let required = [&mut self.principal_id, &mut self.tool, &mut self.arguments_hash, &mut self.policy_name];
+        let required = [
+            &mut self.principal_id,
+            &mut self.tool,
+            &mut self.arguments_hash,
+            &mut self.policy_name,
+        ];
         optional.into_iter().flatten().chain(required).for_each(|text| clip(text, MAX_TEXT));
         self.dlp.truncate(MAX_DLP_EVENTS);
         self.dlp.iter_mut().for_each(|event| clip(&mut event.rule, MAX_DLP_RULE));
@@ -181,7 +186,8 @@ mod tests {
 
     #[test]
     fn the_first_record_has_every_aip_field() {
-        let line = line_of(Entry { decision: Decision::Allow, tool: "search".into(), ..Entry::default() });
+        let line =
+            line_of(Entry { decision: Decision::Allow, tool: "search".into(), ..Entry::default() });
         let expected = concat!(
             r#"{"agent":"support/triage","agentId":"cluster.local/1","argumentsHash":"","decision":"ALLOW","dlp":[],"#,
             r#""errorCode":null,"eventId":"00000000-0000-0000-0000-000000000000","holdId":null,"policyName":"","#,
@@ -195,7 +201,11 @@ mod tests {
     #[test]
     fn nothing_an_agent_chooses_makes_a_line_too_long_or_two_lines() {
         let hostile = "\u{1}\né".repeat(100_000);
-        let event = DlpEvent { rule: "r".repeat(9999), scope: DlpScope::Request, action: DlpAction::Blocked };
+        let event = DlpEvent {
+            rule: "r".repeat(9999),
+            scope: DlpScope::Request,
+            action: DlpAction::Blocked,
+        };
         let line = line_of(Entry {
             tool: hostile.clone(),
             upstream: Some(hostile.clone()),

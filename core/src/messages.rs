@@ -55,7 +55,9 @@ impl FromStr for AgentName {
 
     fn from_str(text: &str) -> Result<Self, String> {
         match text.split('/').collect::<Vec<_>>()[..] {
-            [namespace, name] if !namespace.is_empty() && !name.is_empty() => Ok(Self::new(namespace, name)),
+            [namespace, name] if !namespace.is_empty() && !name.is_empty() => {
+                Ok(Self::new(namespace, name))
+            }
             _ => Err(format!("{text:?} is not NAMESPACE/AGENT")),
         }
     }

@@ -50,7 +50,12 @@ struct Shared {
 
 impl AuditLog {
     /// Continues the chain that is spooled in `dir`, or starts one. Only one process can have it open.
-    pub fn open(dir: &Path, sidecar: Uuid, author: Author, key: SigningKey) -> Result<Self, SpoolError> {
+    pub fn open(
+        dir: &Path,
+        sidecar: Uuid,
+        author: Author,
+        key: SigningKey,
+    ) -> Result<Self, SpoolError> {
         let spool = Mutex::new(Spool::open(dir, SPOOL_CAPACITY)?);
         Ok(Self(Arc::new(Shared { sidecar, author, key, spool, written: Notify::new() })))
     }
@@ -78,7 +83,11 @@ impl AuditLog {
         let mut backoff = Backoff::new("cannot ship audit records");
         loop {
             let stopping = stop.is_cancelled();
-            let shipped = if stopping { self.finish(destination).await } else { self.flush(destination).await };
+            let shipped = if stopping {
+                self.finish(destination).await
+            } else {
+                self.flush(destination).await
+            };
             match shipped {
                 Ok(()) if stopping => return,
                 Ok(()) => {
@@ -115,7 +124,9 @@ impl AuditLog {
             .await?
             .context("cannot read the spool")?;
             destination.ship(segment).await?;
-            tokio::task::spawn_blocking(move || file.remove()).await?.context("cannot clear the spool")?;
+            tokio::task::spawn_blocking(move || file.remove())
+                .await?
+                .context("cannot clear the spool")?;
             self.0.spool.lock().forget_oldest();
         }
     }

@@ -28,11 +28,19 @@ const CONNECTION_LIMIT: Duration = Duration::from_secs(600);
 #[derive(Clone, Debug)]
 pub struct Peer(pub Option<SpiffeId>);
 
-pub async fn serve_tls(listener: TcpListener, tls: ServerTls, routes: Router, shutdown: CancellationToken) {
+pub async fn serve_tls(
+    listener: TcpListener,
+    tls: ServerTls,
+    routes: Router,
+    shutdown: CancellationToken,
+) {
     accept(listener, &shutdown, |stream| {
-        let (acceptor, routes, shutdown) = (TlsAcceptor::from(tls.current()), routes.clone(), shutdown.clone());
+        let (acceptor, routes, shutdown) =
+            (TlsAcceptor::from(tls.current()), routes.clone(), shutdown.clone());
         async move {
-            let Ok(Ok(stream)) = timeout(HANDSHAKE_LIMIT, acceptor.accept(stream)).await else { return };
+            let Ok(Ok(stream)) = timeout(HANDSHAKE_LIMIT, acceptor.accept(stream)).await else {
+                return;
+            };
             let leaf = stream.get_ref().1.peer_certificates().and_then(<[_]>::first);
             let peer = Peer(leaf.and_then(|leaf| spiffe::cert::spiffe_id_from_der(leaf).ok()));
             converse(stream, routes, peer, shutdown).await;
@@ -41,12 +49,22 @@ pub async fn serve_tls(listener: TcpListener, tls: ServerTls, routes: Router, sh
     .await;
 }
 
-pub(crate) async fn serve_plain(listener: TcpListener, routes: Router, shutdown: CancellationToken) {
-    accept(listener, &shutdown, |stream| converse(stream, routes.clone(), Peer(None), shutdown.clone())).await;
+pub(crate) async fn serve_plain(
+    listener: TcpListener,
+    routes: Router,
+    shutdown: CancellationToken,
+) {
+    accept(listener, &shutdown, |stream| {
+        converse(stream, routes.clone(), Peer(None), shutdown.clone())
+    })
+    .await;
 }
 
-async fn accept<F>(listener: TcpListener, shutdown: &CancellationToken, handle: impl Fn(TcpStream) -> F)
-where
+async fn accept<F>(
+    listener: TcpListener,
+    shutdown: &CancellationToken,
+    handle: impl Fn(TcpStream) -> F,
+) where
     F: Future<Output = ()> + Send + 'static,
 {
     let connections = TaskTracker::new();

@@ -15,7 +15,9 @@ pub fn on_signal() -> CancellationToken {
                     token.cancel();
                 });
             }
-            Err(error) => tracing::warn!(%error, "cannot listen for signals, so shutdown will be abrupt"),
+            Err(error) => {
+                tracing::warn!(%error, "cannot listen for signals, so shutdown will be abrupt")
+            }
         }
     }
     token

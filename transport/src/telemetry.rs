@@ -11,8 +11,14 @@ use tracing_subscriber::filter::LevelFilter;
 pub fn init() {
     // Both fail only when an earlier call has done the same.
     let _ = rustls::crypto::aws_lc_rs::default_provider().install_default();
-    let filter =
-        EnvFilter::builder().with_default_directive(LevelFilter::INFO.into()).with_env_var("REMIT_LOG").from_env_lossy();
+    let filter = EnvFilter::builder()
+        .with_default_directive(LevelFilter::INFO.into())
+        .with_env_var("REMIT_LOG")
+        .from_env_lossy();
     let logs = tracing_subscriber::fmt().with_env_filter(filter).with_writer(stderr);
-    let _ = if stderr().is_terminal() { logs.try_init() } else { logs.json().flatten_event(true).try_init() };
+    let _ = if stderr().is_terminal() {
+        logs.try_init()
+    } else {
+        logs.json().flatten_event(true).try_init()
+    };
 }

@@ -27,7 +27,8 @@ pub struct Credential {
 
 impl Credential {
     fn parse(&self) -> anyhow::Result<(Vec<CertificateDer<'static>>, PrivateKeyDer<'static>)> {
-        let key = PrivateKeyDer::from_pem_slice(self.key.as_bytes()).context("the private key is not PEM")?;
+        let key = PrivateKeyDer::from_pem_slice(self.key.as_bytes())
+            .context("the private key is not PEM")?;
         Ok((certificates(&self.certificate)?, key))
     }
 }
@@ -109,7 +110,10 @@ impl ServerTls {
                     Ok(())
                 });
                 if let Err(error) = reloaded {
-                    tracing::warn!(error = format!("{error:#}"), "keeping the previous certificate");
+                    tracing::warn!(
+                        error = format!("{error:#}"),
+                        "keeping the previous certificate"
+                    );
                 }
             }
         });
@@ -126,7 +130,8 @@ impl Mount {
     fn read(&self) -> anyhow::Result<(Credential, Option<String>)> {
         let read = |name| {
             let path = self.dir.join(name);
-            std::fs::read_to_string(&path).with_context(|| format!("cannot read {}", path.display()))
+            std::fs::read_to_string(&path)
+                .with_context(|| format!("cannot read {}", path.display()))
         };
         let credential = Credential { certificate: read("tls.crt")?, key: read("tls.key")? };
         Ok((credential, self.verify_clients.then(|| read("ca.crt")).transpose()?))

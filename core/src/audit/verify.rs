@@ -72,21 +72,31 @@ impl Verifier {
     pub fn feed(&mut self, line: u64, text: &[u8]) -> Result<(), Fault> {
         let here = Place { line, event_id: None };
         match serde_json::from_slice::<Record>(text) {
-            Ok(record) => self.record(Place { line, event_id: Some(record.event_id) }, &record, text),
+            Ok(record) => {
+                self.record(Place { line, event_id: Some(record.event_id) }, &record, text)
+            }
             Err(error) => match serde_json::from_slice::<SealLine>(text) {
                 Ok(seal) => self.seal(here, &seal),
-                Err(_) => Err(self.first_of(here.fault(format!("neither an audit record nor a seal: {error}")))),
+                Err(_) => Err(self
+                    .first_of(here.fault(format!("neither an audit record nor a seal: {error}")))),
             },
         }
     }
 
     pub fn finish(self) -> Result<Summary, Fault> {
         match (self.last, &self.last_seal) {
-            (Some(last), _) => Err(self.first_of(last.fault("no seal follows this record: the export was cut off"))),
+            (Some(last), _) => {
+                Err(self
+                    .first_of(last.fault("no seal follows this record: the export was cut off")))
+            }
             (None, None) => Err(Place { line: 1, event_id: None }.fault("the export is empty")),
             (None, Some(seal)) if seal.chain != seal.chains => {
-                let end = Place { line: self.summary.records + self.summary.chains, event_id: None };
-                Err(end.fault(format!("the export ends after chain {} of {}", seal.chain, seal.chains)))
+                let end =
+                    Place { line: self.summary.records + self.summary.chains, event_id: None };
+                Err(end.fault(format!(
+                    "the export ends after chain {} of {}",
+                    seal.chain, seal.chains
+                )))
             }
             (None, Some(_)) => Ok(self.summary),
         }
@@ -110,10 +120,15 @@ impl Verifier {
         self.settle(&record.prev_hash)?;
         if record.seq != self.head.records {
             let (found, due) = (record.seq, self.head.records);
-            return Err(here.fault(format!("seq is {found} where {due} is due: a line is missing, repeated or moved")));
+            return Err(here.fault(format!(
+                "seq is {found} where {due} is due: a line is missing, repeated or moved"
+            )));
         }
         if record.prev_hash != self.head.hash {
-            self.suspect = Some(self.last.ok_or_else(|| here.fault("the first record of a chain has a prevHash"))?);
+            self.suspect = Some(
+                self.last
+                    .ok_or_else(|| here.fault("the first record of a chain has a prevHash"))?,
+            );
         }
         self.head = Head::after(record.seq, text);
         self.last = Some(here);
@@ -122,14 +137,18 @@ impl Verifier {
     }
 
     fn seal(&mut self, here: Place, line: &SealLine) -> Result<(), Fault> {
-        let (seal, key) = line.open().ok_or_else(|| self.first_of(here.fault("the seal's signature is invalid")))?;
+        let (seal, key) = line
+            .open()
+            .ok_or_else(|| self.first_of(here.fault("the seal's signature is invalid")))?;
         self.settle(&seal.head.hash)?;
         if *self.key.get_or_insert(key) != key {
             return Err(here.fault("the seal was signed by another key"));
         }
         if seal.head.records != self.head.records {
             let (sealed, found) = (seal.head.records, self.head.records);
-            return Err(here.fault(format!("the seal covers {sealed} records, but {found} come before it")));
+            return Err(
+                here.fault(format!("the seal covers {sealed} records, but {found} come before it"))
+            );
         }
         if seal.head.hash != self.head.hash {
             return Err(self.last.unwrap_or(here).fault(ALTERED));
@@ -140,7 +159,9 @@ impl Verifier {
         self.summary.chains += 1;
         if seal.chain != self.summary.chains {
             let (found, due) = (seal.chain, self.summary.chains);
-            return Err(here.fault(format!("chain {found} is where {due} is due: a chain is missing or repeated")));
+            return Err(here.fault(format!(
+                "chain {found} is where {due} is due: a chain is missing or repeated"
+            )));
         }
         self.summary.incomplete_chains += u64::from(seal.state == ChainState::Incomplete);
         (self.head, self.last, self.last_seal) = (Head::default(), None, Some(seal));
@@ -160,11 +181,15 @@ mod tests {
     fn export(key: &SigningKey) -> Vec<String> {
         let mut lines = Vec::new();
         for chain in 1..=2 {
-            let author = Author { agent_id: format!("cluster.local/{chain}"), agent: "support/triage".into() };
+            let author = Author {
+                agent_id: format!("cluster.local/{chain}"),
+                agent: "support/triage".into(),
+            };
             let mut head = Head::default();
             for _ in 0..3 {
                 let entry = Entry { tool: "search".into(), ..Entry::default() };
-                let (line, next) = head.append(&author, entry, Timestamp::UNIX_EPOCH, Uuid::nil()).unwrap();
+                let (line, next) =
+                    head.append(&author, entry, Timestamp::UNIX_EPOCH, Uuid::nil()).unwrap();
                 lines.push(String::from_utf8(line).unwrap());
                 head = next;
             }
@@ -196,7 +221,10 @@ mod tests {
         let summary = Summary { records: 6, chains: 2, incomplete_chains: 1, key_trusted: true };
         assert_eq!(verify(&export(&key), Some(&key)), Ok(summary));
         assert!(!verify(&export(&key), None).unwrap().key_trusted);
-        assert_eq!(verify(&export(&other), Some(&key)).unwrap_err().problem, "the seal was signed by another key");
+        assert_eq!(
+            verify(&export(&other), Some(&key)).unwrap_err().problem,
+            "the seal was signed by another key"
+        );
     }
 
     #[test]
@@ -220,7 +248,10 @@ mod tests {
             let mut lines = export(&SigningKey::from_bytes(&[1; 32]));
             tamper(&mut lines);
             let fault = verify(&lines, None).unwrap_err();
-            assert!(fault.line == line && fault.problem.contains(problem), "expected {line} {problem}, got {fault}");
+            assert!(
+                fault.line == line && fault.problem.contains(problem),
+                "expected {line} {problem}, got {fault}"
+            );
         }
     }
 }

@@ -58,11 +58,18 @@ impl SpoolFile {
     /// Reads a file that an earlier process left. A record cut short is dropped: its call was never forwarded.
     fn recover(path: PathBuf, first: u64) -> io::Result<Option<Self>> {
         let content = fs::read(&path)?;
-        let whole = content.split_inclusive(|&byte| byte == b'\n').filter_map(|line| line.strip_suffix(b"\n"));
+        let whole = content
+            .split_inclusive(|&byte| byte == b'\n')
+            .filter_map(|line| line.strip_suffix(b"\n"));
         let lines: Vec<_> = whole.collect();
         let Some(last) = lines.last() else { return fs::remove_file(path).map(|()| None) };
         let bytes = lines.iter().map(|line| line.len() as u64 + 1).sum();
-        Ok(Some(Self { path, first, bytes, end: Head::after(first.saturating_add(lines.len() as u64 - 1), last) }))
+        Ok(Some(Self {
+            path,
+            first,
+            bytes,
+            end: Head::after(first.saturating_add(lines.len() as u64 - 1), last),
+        }))
     }
 }
 
@@ -106,11 +113,17 @@ impl Spool {
         Ok(Self { dir, capacity, head, files, bytes, writer: None, closed: false, _lock: lock })
     }
 
-    pub(super) fn append(&mut self, author: &Author, entry: Entry, event_id: Uuid) -> Result<(), SpoolError> {
+    pub(super) fn append(
+        &mut self,
+        author: &Author,
+        entry: Entry,
+        event_id: Uuid,
+    ) -> Result<(), SpoolError> {
         if self.closed {
             return Err(SpoolError::Closed);
         }
-        let (mut line, head) = self.head.append(author, entry, Timestamp::now(), event_id).map_err(io::Error::from)?;
+        let (mut line, head) =
+            self.head.append(author, entry, Timestamp::now(), event_id).map_err(io::Error::from)?;
         line.push(b'\n');
         let size = line.len() as u64;
         if self.bytes + size > self.capacity {
@@ -174,7 +187,11 @@ mod tests {
     use super::*;
 
     fn append(spool: &mut Spool) -> Result<(), SpoolError> {
-        spool.append(&Author { agent_id: "id".into(), agent: "a/b".into() }, Entry::default(), Uuid::nil())
+        spool.append(
+            &Author { agent_id: "id".into(), agent: "a/b".into() },
+            Entry::default(),
+            Uuid::nil(),
+        )
     }
 
     /// Ships everything, and checks that it continues `head`.
