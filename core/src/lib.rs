@@ -1,4 +1,23 @@
-//! Mandates, rules, bundles, the audit record and messages between parts. No I/O and no clock.
+//! Remit's plain types and pure decisions. There is no I/O here, and time is an argument.
+//!
+//! ```text
+//! catalogue ─┐
+//! mandate ───┼─► bundle ─► decision ─► audit
+//! policy ────┘
+//! ```
 
 pub mod audit;
+pub mod catalogue;
+pub mod clearance;
+pub mod mandate;
 pub mod messages;
+pub mod pattern;
+pub mod pod;
+pub mod signed;
+pub mod source;
+pub mod stamp;
+pub mod units;
+
+mod text_type;
+
+pub use text_type::ParseError;

@@ -1,0 +1,63 @@
+//! All that one Agent's sidecars need, signed by the operator.
+//!
+//! Unknown fields are refused, so a sidecar that meets a restriction it does not understand stops.
+//! What is unset is left out, so an upgrade alone never causes that.
+
+use crate::{
+    catalogue::Catalogue,
+    clearance::Clearance,
+    mandate::{Chain, Mode},
+    policy::PolicySpec,
+    signed::Document,
+    source::Sourced,
+    units::Size,
+};
+use jiff::Timestamp;
+use serde::{Deserialize, Serialize};
+
+pub const DEFAULT_MAX_BODY_SIZE: Size = Size::from_bytes(16 << 20);
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+pub struct Bundle {
+    pub namespace: String,
+    pub agent: String,
+    /// Of the Agent object. Revisions count up within one UID.
+    pub uid: String,
+    pub revision: u64,
+    pub spiffe_id: String,
+    /// Who answers for the agent.
+    pub principal: String,
+    pub clearance: Clearance,
+    pub mode: Mode,
+    /// When the Exemption ends that puts this Agent in Monitor mode. It holds without the operator's help.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub monitor_until: Option<Timestamp>,
+    /// Why the Agent's chain is broken. Every call is then refused, with this message.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub unresolved: Option<Sourced<String>>,
+    pub catalogue: Catalogue,
+    pub chain: Chain,
+    /// Every one must pass. Each rule is the path of the policy's spec, to which its fields are joined.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub policies: Vec<Sourced<PolicySpec>>,
+    /// The most of a body that is held for inspection.
+    pub max_body_size: Size,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub forward_proxy: Option<String>,
+}
+
+impl Document for Bundle {
+    const TYPE: &'static str = "remit-bundle+json";
+}
+
+impl Bundle {
+    pub fn mode_at(&self, now: Timestamp) -> Mode {
+        if self.monitor_until.is_some_and(|end| now < end) { Mode::Monitor } else { self.mode }
+    }
+}
+
+/// An Agent's identity. Budgets and trust hang on it, so it holds no UID.
+pub fn spiffe_id(trust_domain: &str, namespace: &str, agent: &str) -> String {
+    format!("spiffe://{trust_domain}/ns/{namespace}/agent/{agent}")
+}

@@ -1,0 +1,173 @@
+use super::{ActionClass, Address, Host, Scheme};
+use crate::source::Problem;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+/// A tool server, model or other service that agents may be granted.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+pub struct Upstream {
+    /// The name that mandates use for it.
+    #[schemars(length(min = 1, max = 63), pattern(r"^[a-z0-9]([-a-z0-9]*[a-z0-9])?$"))]
+    pub name: String,
+    /// What it speaks. TLS and TCP are passed on without being opened.
+    pub protocol: Protocol,
+    /// Its address. The host may be `*` or begin with `*.`, which reaches public addresses only.
+    pub url: Address,
+    /// PEM certificates to trust for it, besides the public roots.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(length(max = 65536))]
+    pub ca_bundle: Option<String>,
+    /// Where it keeps data, in the words that a mandate's `residency` uses.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(length(min = 1, max = 63))]
+    pub residency: Option<String>,
+    /// What the sidecar authenticates with. Left out, whatever the agent sends passes through.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub credential: Option<Credential>,
+    /// The proofs of identity that calls carry. Default: AIP for MCP, and none otherwise.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(length(max = 2))]
+    pub assert: Option<Vec<Assertion>>,
+    /// What the platform knows of each action. The first match counts.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(length(max = 256))]
+    pub actions: Vec<ActionClass>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "UPPERCASE")]
+pub enum Protocol {
+    Mcp,
+    #[serde(rename = "OpenAI")]
+    OpenAi,
+    #[serde(rename = "Anthropic")]
+    Anthropic,
+    #[serde(rename = "Gemini")]
+    Gemini,
+    A2a,
+    Http,
+    #[serde(rename = "GraphQL")]
+    GraphQl,
+    Grpc,
+    Tls,
+    Tcp,
+}
+
+impl Protocol {
+    pub fn is_model(self) -> bool {
+        matches!(self, Self::OpenAi | Self::Anthropic | Self::Gemini)
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "UPPERCASE")]
+pub enum Assertion {
+    Aip,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+#[schemars(extend("x-kubernetes-validations" = [{"rule": "has(self.secret)", "message": "set secret"}]))]
+pub struct Credential {
+    /// A key of the Agent's credentials Secret, which only the sidecar mounts.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub secret: Option<SecretCredential>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+pub struct SecretCredential {
+    /// Default: the upstream's name.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(length(max = 253), pattern(r"^[-_a-zA-Z0-9][-._a-zA-Z0-9]*$"))]
+    pub key: Option<String>,
+    /// Default: the header that the upstream's protocol uses.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(length(max = 128), pattern(r"^[-_a-zA-Z0-9]+$"))]
+    pub header: Option<String>,
+    /// Put before the value. Default: `Bearer ` in the Authorization header, and nothing in any other.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(length(max = 128), pattern(r"^[ -~]*$"))]
+    pub prefix: Option<String>,
+}
+
+/// A [`SecretCredential`] with its defaults filled in.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct SecretHeader<'a> {
+    pub key: &'a str,
+    pub header: &'a str,
+    pub prefix: &'a str,
+}
+
+impl Upstream {
+    pub fn asserts(&self, assertion: Assertion) -> bool {
+        self.assert
+            .as_ref()
+            .map_or(self.protocol == Protocol::Mcp, |listed| listed.contains(&assertion))
+    }
+
+    pub fn secret_header(&self) -> Option<SecretHeader<'_>> {
+        let secret = self.credential.as_ref()?.secret.as_ref()?;
+        let header = secret.header.as_deref().unwrap_or(match self.protocol {
+            Protocol::Anthropic => "x-api-key",
+            Protocol::Gemini => "x-goog-api-key",
+            _ => "authorization",
+        });
+        let usual_prefix =
+            if header.eq_ignore_ascii_case("authorization") { "Bearer " } else { "" };
+        Some(SecretHeader {
+            key: secret.key.as_deref().unwrap_or(&self.name),
+            header,
+            prefix: secret.prefix.as_deref().unwrap_or(usual_prefix),
+        })
+    }
+
+    /// Settings that contradict each other or could have no effect.
+    pub fn problems(&self) -> Vec<Problem> {
+        let (scheme_fits, schemes) = match self.protocol {
+            Protocol::Tls => (self.url.scheme == Scheme::Tls, "tls://"),
+            Protocol::Tcp => (self.url.scheme == Scheme::Tcp, "tcp://"),
+            _ => (!self.url.is_opaque(), "http:// or https://"),
+        };
+        let opaque = self.url.is_opaque();
+        let unopened = "has no effect, because TLS and TCP upstreams are not opened";
+        let any_host = self.url.host == Host::Wildcard(String::new());
+        let checks = [
+            (!scheme_fits, "url", &*format!("must begin with {schemes} for this protocol")),
+            (opaque && self.credential.is_some(), "credential", unopened),
+            (
+                opaque && self.assert.as_ref().is_some_and(|listed| !listed.is_empty()),
+                "assert",
+                unopened,
+            ),
+            (
+                self.url.scheme != Scheme::Https && self.ca_bundle.is_some(),
+                "caBundle",
+                "needs an https:// URL",
+            ),
+            (
+                self.ca_bundle
+                    .as_ref()
+                    .is_some_and(|pem| !pem.contains("-----BEGIN CERTIFICATE-----")),
+                "caBundle",
+                "holds no PEM certificate",
+            ),
+            (
+                any_host && self.credential.is_some(),
+                "credential",
+                "would be sent to any host that the agent names",
+            ),
+            (
+                self.credential.as_ref().is_some_and(|credential| credential.secret.is_none()),
+                "credential",
+                "set secret",
+            ),
+        ];
+        checks
+            .into_iter()
+            .filter(|(wrong, ..)| *wrong)
+            .map(|(_, field, message)| (field.into(), message.into()))
+            .collect()
+    }
+}

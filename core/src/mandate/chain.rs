@@ -1,0 +1,42 @@
+use super::{Mandate, ceiling::Ceiling};
+use crate::source::{Rule, Sourced};
+use serde::{Deserialize, Serialize};
+
+/// One object's mandate, and where it is written.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Link {
+    pub rule: Rule,
+    pub mandate: Mandate,
+}
+
+/// Every mandate that binds an object, the root's first.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(transparent)]
+pub struct Chain(Vec<Link>);
+
+impl Chain {
+    pub fn push(&mut self, rule: Rule, mandate: Mandate) {
+        if mandate != Mandate::default() {
+            self.0.push(Link { rule, mandate });
+        }
+    }
+
+    pub fn links(&self) -> &[Link] {
+        &self.0
+    }
+
+    /// The strictest value of a ceiling. Of links that agree, the topmost is named: raising any other changes nothing.
+    pub fn least<T: Ord + Copy>(&self, ceiling: &Ceiling<T>) -> Option<Sourced<T>> {
+        let set = self.0.iter().filter_map(|link| Some(((ceiling.read)(&link.mandate)?, link)));
+        set.min_by_key(|(value, _)| *value)
+            .map(|(value, link)| Sourced::new(value, link.rule.join(ceiling.field)))
+    }
+
+    /// Whether every link that sets `allow` names this upstream, and one does.
+    pub fn names_upstream(&self, upstream: &str) -> bool {
+        let mut lists = self.0.iter().filter_map(|link| link.mandate.allow.as_ref()).peekable();
+        lists.peek().is_some()
+            && lists.all(|list| list.iter().any(|allow| allow.upstream == upstream))
+    }
+}

@@ -1,0 +1,46 @@
+use percent_encoding::percent_decode_str;
+use unicode_normalization::UnicodeNormalization;
+
+/// Proxies in a row may each decode once.
+const DECODING_ROUNDS: usize = 4;
+
+/// One spelling for all that a server might take as the same text: letter case, NFKC, invisible
+/// characters, percent-encoding, and doubled or backward slashes.
+pub fn fold(text: &str) -> String {
+    let mut folded = fold_once(text);
+    for _ in 1..DECODING_ROUNDS {
+        if !folded.contains('%') {
+            break;
+        }
+        folded = fold_once(&folded);
+    }
+    folded
+}
+
+fn fold_once(text: &str) -> String {
+    let decoded = percent_decode_str(text).decode_utf8_lossy();
+    let visible = decoded.chars().filter(|c| !is_invisible(*c)).nfkc();
+    let mut folded = String::with_capacity(text.len());
+    // Going through upper case joins letters such as ı and i, which lower case alone keeps apart.
+    for c in visible.flat_map(char::to_uppercase).flat_map(char::to_lowercase) {
+        match c {
+            '/' | '\\' if folded.ends_with('/') => {}
+            '\\' => folded.push('/'),
+            // What İ leaves behind in lower case.
+            '\u{307}' if folded.ends_with('i') => {}
+            _ => folded.push(c),
+        }
+    }
+    folded
+}
+
+/// Controls, and Unicode's default-ignorable code points.
+fn is_invisible(c: char) -> bool {
+    c.is_control()
+        || matches!(c,
+            '\u{AD}' | '\u{34F}' | '\u{61C}' | '\u{115F}' | '\u{1160}' | '\u{17B4}' | '\u{17B5}'
+            | '\u{180B}'..='\u{180F}' | '\u{200B}'..='\u{200F}' | '\u{202A}'..='\u{202E}'
+            | '\u{2060}'..='\u{206F}' | '\u{3164}' | '\u{FE00}'..='\u{FE0F}' | '\u{FEFF}' | '\u{FFA0}'
+            | '\u{FFF0}'..='\u{FFF8}' | '\u{1BCA0}'..='\u{1BCA3}' | '\u{1D173}'..='\u{1D17A}'
+            | '\u{E0000}'..='\u{E0FFF}')
+}
