@@ -1,6 +1,7 @@
 //! What an image must prove before it runs: an AgentNamespace's `attestation`.
 
 use crate::image::{ImageRef, check_repository, fits};
+use remit_core::units::Duration;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
@@ -31,7 +32,7 @@ pub struct Attestation {
     pub sources: Option<Vec<SourceRepository>>,
     /// How long ago the image may have been built, judged when an Agent first runs a digest.
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub max_age: Option<String>,
+    pub max_age: Option<Duration>,
     /// Repositories of helper containers that need no attestation. Each may end in `*`.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(max = 128), inner(length(max = 512)))]

@@ -1,0 +1,35 @@
+//! Signatures by a long-lived key. The key is the whole of the trust, so no log is consulted.
+
+use super::{evidence::Evidence, registry::digest_of};
+use aws_lc_rs::signature::{self as scheme, UnparsedPublicKey, VerificationAlgorithm};
+use remit_crds::attestation::{KeyKind, PublicKey};
+
+/// The signer's name if `key` signed `evidence`.
+pub(super) fn verify(key: &PublicKey, evidence: &Evidence) -> Option<String> {
+    let message = evidence.message();
+    let is_valid = |signature: &Vec<u8>| {
+        let mut schemes = schemes(key.kind).into_iter();
+        schemes.any(|scheme| {
+            UnparsedPublicKey::new(scheme, &key.raw).verify(&message, signature).is_ok()
+        })
+    };
+    evidence.signatures.iter().any(is_valid).then(|| format!("key {}", digest_of(&key.der)))
+}
+
+/// An envelope does not name its hash or padding. They vary with cosign's version and the KMS.
+fn schemes(kind: KeyKind) -> Vec<&'static dyn VerificationAlgorithm> {
+    match kind {
+        KeyKind::P256 => vec![&scheme::ECDSA_P256_SHA256_ASN1],
+        KeyKind::P384 => vec![&scheme::ECDSA_P384_SHA384_ASN1, &scheme::ECDSA_P384_SHA256_ASN1],
+        KeyKind::P521 => vec![&scheme::ECDSA_P521_SHA512_ASN1, &scheme::ECDSA_P521_SHA256_ASN1],
+        KeyKind::Ed25519 => vec![&scheme::ED25519],
+        KeyKind::Rsa => vec![
+            &scheme::RSA_PKCS1_2048_8192_SHA256,
+            &scheme::RSA_PKCS1_2048_8192_SHA384,
+            &scheme::RSA_PKCS1_2048_8192_SHA512,
+            &scheme::RSA_PSS_2048_8192_SHA256,
+            &scheme::RSA_PSS_2048_8192_SHA384,
+            &scheme::RSA_PSS_2048_8192_SHA512,
+        ],
+    }
+}
