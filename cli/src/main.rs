@@ -2,6 +2,7 @@
 
 mod cluster;
 mod completion;
+mod manifests;
 mod outcome;
 
 use std::process::ExitCode;
