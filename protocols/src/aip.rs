@@ -1,0 +1,5 @@
+//! The Agent Identity Protocol.
+
+mod token;
+
+pub use token::{HEADER, Token, arguments_hash};

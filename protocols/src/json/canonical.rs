@@ -1,0 +1,69 @@
+use super::{Json, quote};
+
+/// Above this, two integers can share one double.
+const EXACT_INTEGERS: f64 = 9_007_199_254_740_992.0;
+
+impl Json<'_> {
+    /// Writes the RFC 8785 form, piece by piece.
+    ///
+    /// Numbers that a double cannot hold keep their digits: rounding them would give two calls one hash.
+    pub fn write_canonical(self, write: &mut impl FnMut(&str)) {
+        if self.is_object() {
+            let mut members: Vec<_> = self.members().collect();
+            members.sort_unstable_by(|(a, _), (b, _)| a.encode_utf16().cmp(b.encode_utf16()));
+            write("{");
+            for (index, (key, value)) in members.into_iter().enumerate() {
+                write(if index == 0 { "" } else { "," });
+                write(&quote(&key));
+                write(":");
+                value.write_canonical(write);
+            }
+            write("}");
+        } else if self.is_array() {
+            write("[");
+            for (index, item) in self.items().enumerate() {
+                write(if index == 0 { "" } else { "," });
+                item.write_canonical(write);
+            }
+            write("]");
+        } else if self.is_number() {
+            write(number(self.0).as_deref().unwrap_or(self.0));
+        } else if self.0.contains('\\') {
+            write(&quote(&self.as_text()));
+        } else {
+            write(self.0);
+        }
+    }
+}
+
+fn number(text: &str) -> Option<String> {
+    let value: f64 = text.parse().ok()?;
+    let integer = !text.contains(['.', 'e', 'E']);
+    if !value.is_finite() || (integer && value.abs() >= EXACT_INTEGERS) {
+        return None;
+    }
+    serde_json_canonicalizer::to_string(&value).ok()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn canonical(text: &str) -> String {
+        let mut out = String::new();
+        Json::parse(text.as_bytes()).unwrap().write_canonical(&mut |part| out.push_str(part));
+        out
+    }
+
+    #[test]
+    fn it_agrees_with_the_reference_library() {
+        let text = r#"{"\ufb33":[1.50,1E3,-0,1e21,0.000001,1e-7],"😀":"\u0041\u000f\/","a":{"z":null,"b":true}}"#;
+        let value: serde_json::Value = serde_json::from_str(text).unwrap();
+        assert_eq!(canonical(text), serde_json_canonicalizer::to_string(&value).unwrap());
+    }
+
+    #[test]
+    fn big_integers_stay_apart() {
+        assert_eq!(canonical("[9007199254740992, 9007199254740993]"), "[9007199254740992,9007199254740993]");
+    }
+}
