@@ -10,7 +10,7 @@ use std::{borrow::Cow, ops::Range};
 
 use serde::de::IgnoredAny;
 
-pub use self::tokens::{Token, Tokens, unescape};
+pub use self::tokens::{Token, Tokens, range_in, unescape};
 
 /// How deeply arrays and objects may nest.
 pub const MAX_DEPTH: usize = 64;
@@ -114,10 +114,6 @@ impl<'a> Json<'a> {
         self.members().find(|(name, _)| name == key).map(|(_, value)| value)
     }
 
-    pub fn tokens(self) -> Tokens<'a> {
-        Tokens::new(self.0)
-    }
-
     fn inside(self, wanted: bool) -> Tokens<'a> {
         Tokens::new(self.0.get(1..).filter(|_| wanted).unwrap_or_default())
     }
@@ -136,18 +132,18 @@ pub struct Edits<'a> {
 }
 
 impl<'a> Edits<'a> {
-    pub fn new(json: Json<'a>) -> Self {
-        Self { text: json.0, edits: Vec::new() }
+    pub fn new(text: &'a str) -> Self {
+        Self { text, edits: Vec::new() }
     }
 
     /// Replaces `part`, which must be a slice of the text that no other edit overlaps.
     pub fn replace(&mut self, part: &'a str, with: String) {
-        self.edits.push((tokens::range_in(self.text, part), with));
+        self.edits.push((range_in(self.text, part), with));
     }
 
     /// Adds a member to `object`, which must have members already.
     pub fn append(&mut self, object: Json<'a>, key: &str, value: &str) {
-        let end = tokens::range_in(self.text, object.0).end.saturating_sub(1);
+        let end = range_in(self.text, object.0).end.saturating_sub(1);
         self.edits.push((end..end, format!(",{}:{value}", quote(key))));
     }
 
@@ -207,7 +203,7 @@ mod tests {
     #[test]
     fn edits_keep_every_other_byte() {
         let json = Json::parse(br#"{"id": 1.0, "r": {"a": "x"} }"#).unwrap();
-        let (mut edits, inner) = (Edits::new(json), json.get("r").unwrap());
+        let (mut edits, inner) = (Edits::new(json.text()), json.get("r").unwrap());
         edits.append(inner, "b", "true");
         edits.replace(inner.get("a").unwrap().text(), "null".into());
         assert_eq!(edits.finish().unwrap(), r#"{"id": 1.0, "r": {"a": null,"b":true} }"#);

@@ -18,7 +18,8 @@ pub struct Tokens<'a> {
 }
 
 impl<'a> Tokens<'a> {
-    pub(super) fn new(text: &'a str) -> Self {
+    /// Text that is not JSON gives pieces that mean nothing, but never a panic.
+    pub fn new(text: &'a str) -> Self {
         Self { rest: text }
     }
 
@@ -74,7 +75,7 @@ fn string_length(text: &str) -> Option<usize> {
 }
 
 /// Where `part`, a slice of `whole`, lies in it.
-pub(super) fn range_in(whole: &str, part: &str) -> Range<usize> {
+pub fn range_in(whole: &str, part: &str) -> Range<usize> {
     let start = part.as_ptr().addr().wrapping_sub(whole.as_ptr().addr());
     start..start.saturating_add(part.len())
 }

@@ -1,0 +1,205 @@
+use std::{borrow::Cow, ops::Range};
+
+use remit_protocols::json::{Edits, Json, Token, Tokens, quote, unescape};
+
+use super::{Builtin, DlpAction, DlpRule};
+use crate::{policy::Expression, source::Rule};
+
+/// How many layers of JSON inside a JSON string are opened.
+const MAX_LAYERS: u8 = 3;
+/// A marker can be far longer than its match, so content with more matches than this is blocked instead.
+const MAX_REDACTIONS: usize = 100_000;
+
+/// A rule that matched.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Finding {
+    pub name: String,
+    pub rule: Rule,
+    pub action: DlpAction,
+    /// False in Monitor mode, where the content is left as it was.
+    pub enforced: bool,
+}
+
+#[derive(Clone, Debug)]
+struct Detector {
+    finding: Finding,
+    expression: Expression,
+    builtin: Option<Builtin>,
+    matches: usize,
+}
+
+/// The rules for one direction of one call, and what they have matched so far.
+///
+/// Each method returns the redacted content, or `None` if it stays as it is. Whoever scans must ask
+/// [`Scan::blocked`] before sending anything on.
+#[derive(Clone, Debug, Default)]
+pub struct Scan {
+    detectors: Vec<Detector>,
+    redactions: usize,
+}
+
+/// A stretch to replace, and the detector that names its marker.
+pub(super) type Match = (Range<usize>, usize);
+
+impl Scan {
+    pub(crate) fn add(&mut self, rule: &DlpRule, written_at: Rule, enforced: bool) {
+        let Some(expression) = rule.builtin.map(Builtin::expression).or(rule.regex.as_ref()) else { return };
+        let finding = Finding { name: rule.name.clone(), rule: written_at, action: rule.action, enforced };
+        self.detectors.push(Detector { finding, expression: expression.clone(), builtin: rule.builtin, matches: 0 });
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.detectors.is_empty()
+    }
+
+    /// Whether any rule may change or stop content.
+    pub fn is_enforced(&self) -> bool {
+        self.detectors.iter().any(|detector| detector.finding.enforced)
+    }
+
+    pub fn findings(&self) -> impl Iterator<Item = &Finding> {
+        self.detectors.iter().filter(|detector| detector.matches > 0).map(|detector| &detector.finding)
+    }
+
+    /// The rule that forbids sending the content. A block wins over any redaction.
+    pub fn blocked(&self) -> Option<&Finding> {
+        self.findings().find(|finding| finding.enforced && finding.action == DlpAction::Block)
+    }
+
+    /// Scans a whole body: as JSON if it is that, and otherwise as text.
+    pub fn body(&mut self, body: &[u8]) -> Option<Vec<u8>> {
+        match serde_json::from_slice::<serde::de::IgnoredAny>(body).ok().and_then(|_| str::from_utf8(body).ok()) {
+            Some(json) => self.tokens(json, 0).map(String::into_bytes),
+            None => self.text("", body, |_| true),
+        }
+    }
+
+    /// Scans every key, string and number. The result is JSON again.
+    pub fn json(&mut self, json: Json<'_>) -> Option<String> {
+        if self.is_empty() { None } else { self.tokens(json.text(), 0) }
+    }
+
+    /// Scans the value of a header, a parameter or a JSON member.
+    pub fn field(&mut self, key: &str, value: &str) -> Option<String> {
+        self.string(key, value, 0)
+    }
+
+    /// Scans text that cannot be changed without changing what the call means, so that any match blocks.
+    pub fn fixed(&mut self, key: &str, value: &str) {
+        let before = self.counts();
+        self.field(key, value);
+        for (detector, _) in self.detectors.iter_mut().zip(before).filter(|(now, before)| now.matches > *before) {
+            detector.finding.action = DlpAction::Block;
+        }
+    }
+
+    /// Overwrites matches with `*`, for formats in which lengths must not change.
+    pub fn mask(&mut self, text: &mut [u8]) {
+        for (range, _) in self.find("", text, 0..text.len(), |_| true) {
+            text.get_mut(range).unwrap_or_default().fill(b'*');
+        }
+    }
+
+    pub(super) fn tokens(&mut self, json: &str, layer: u8) -> Option<String> {
+        let (mut edits, mut key) = (Edits::new(json), Cow::Borrowed(""));
+        for token in Tokens::new(json) {
+            let (written, redacted) = match token {
+                Token::Key(written) => {
+                    key = unescape(written);
+                    // Numbered, or two redacted keys would be one key twice.
+                    (written, self.string("", &key, layer).map(|text| format!("{text}#{}", self.redactions)))
+                }
+                Token::String(written) => (written, self.string(&key, &unescape(written), layer)),
+                Token::Scalar("true" | "false" | "null") | Token::Open(_) | Token::Close(_) => continue,
+                Token::Scalar(written) => (written, self.string(&key, written, layer)),
+            };
+            if let Some(redacted) = redacted {
+                edits.replace(written, quote(&redacted));
+            }
+        }
+        edits.finish()
+    }
+
+    fn string(&mut self, key: &str, value: &str, layer: u8) -> Option<String> {
+        // MCP's revisions are dates, and a rule about dates is not about them.
+        if key.ends_with("protocolVersion") && value.len() == 10 && value.parse::<jiff::civil::Date>().is_ok() {
+            return None;
+        }
+        let lossy = |bytes: Vec<u8>| String::from_utf8_lossy(&bytes).into_owned();
+        let holds_json = layer < MAX_LAYERS
+            && value.trim_start().starts_with(['{', '['])
+            && serde_json::from_str::<serde::de::IgnoredAny>(value).is_ok();
+        if !holds_json {
+            return self.text(key, value.as_bytes(), |_| true).map(lossy);
+        }
+        // Tools often return JSON as text. It stays JSON, and a pattern written for its text still gets its turn.
+        let before = self.counts();
+        let inner = self.tokens(value, layer + 1);
+        let unmatched: Vec<bool> =
+            self.detectors.iter().zip(before).map(|(now, before)| now.builtin.is_none() && now.matches == before).collect();
+        let text = inner.as_deref().unwrap_or(value);
+        self.text(key, text.as_bytes(), |index| unmatched.get(index) == Some(&true)).map(lossy).or(inner)
+    }
+
+    fn text(&mut self, key: &str, text: &[u8], wanted: impl Fn(usize) -> bool) -> Option<Vec<u8>> {
+        let matches = self.find(key, text, 0..text.len(), wanted);
+        (!matches.is_empty()).then(|| self.replace(text, 0..text.len(), &matches))
+    }
+
+    /// Counts the matches that start in `starts`, and returns those to redact, in order.
+    pub(super) fn find(&mut self, key: &str, text: &[u8], starts: Range<usize>, wanted: impl Fn(usize) -> bool) -> Vec<Match> {
+        let mut matches = Vec::new();
+        for (index, detector) in self.detectors.iter_mut().enumerate().filter(|(index, _)| wanted(*index)) {
+            let Detector { finding, expression, builtin, matches: count } = detector;
+            let whole = builtin.is_some_and(|builtin| builtin.claims_field(key, text)).then_some(0..text.len());
+            let mut from = starts.start;
+            let candidates = std::iter::from_fn(|| {
+                let found = expression.regex().find_at(text.get(..).filter(|_| from < starts.end)?, from)?.range();
+                from = found.end.max(found.start + 1);
+                Some(found).filter(|found| found.start < starts.end)
+            });
+            let confirmed = candidates
+                .filter(|range| !range.is_empty() && builtin.is_none_or(|builtin| builtin.confirms(key, text, range)));
+            for range in whole.into_iter().chain(confirmed) {
+                *count += 1;
+                if finding.enforced && self.redactions >= MAX_REDACTIONS {
+                    finding.action = DlpAction::Block;
+                }
+                if finding.action == DlpAction::Block || !finding.enforced {
+                    break;
+                }
+                self.redactions += 1;
+                matches.push((range, index));
+            }
+        }
+        matches.sort_by_key(|(range, _)| range.start);
+        matches
+    }
+
+    /// The `part` of `text`, with a marker for each match. Matches that overlap share the first one's.
+    pub(super) fn replace(&self, text: &[u8], part: Range<usize>, matches: &[Match]) -> Vec<u8> {
+        let (mut redacted, mut copied) = (Vec::new(), part.start);
+        for (range, index) in matches {
+            if let (Some(kept), Some(detector)) = (text.get(copied..range.start), self.detectors.get(*index)) {
+                redacted.extend_from_slice(kept);
+                redacted.extend_from_slice(format!("[REDACTED:{}]", detector.finding.name).as_bytes());
+            }
+            copied = copied.max(range.end);
+        }
+        redacted.extend_from_slice(text.get(copied..part.end).unwrap_or_default());
+        redacted
+    }
+
+    pub(super) fn expressions(&self) -> impl Iterator<Item = &Expression> {
+        self.detectors.iter().map(|detector| &detector.expression)
+    }
+
+    /// A stream's limit on redactions is for each chunk.
+    pub(super) fn next_chunk(&mut self) {
+        self.redactions %= MAX_REDACTIONS / 2;
+    }
+
+    fn counts(&self) -> Vec<usize> {
+        self.detectors.iter().map(|detector| detector.matches).collect()
+    }
+}

@@ -1,0 +1,108 @@
+//! Why a call was refused. Errors, audit records, metrics and the docs share this one list.
+
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+
+macro_rules! reasons {
+    ($($name:ident = $aip:literal, $status:literal, $summary:literal;)*) => {
+        /// The cause of a refusal.
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+        pub enum Reason {
+            $(#[doc = $summary] $name,)*
+        }
+
+        impl Reason {
+            /// Every reason, in the order of a call's steps.
+            pub const ALL: &[Self] = &[$(Self::$name),*];
+
+            /// The name that errors, records and metric labels carry.
+            pub fn as_str(self) -> &'static str {
+                match self { $(Self::$name => stringify!($name),)* }
+            }
+
+            /// One sentence for the manual.
+            pub fn summary(self) -> &'static str {
+                match self { $(Self::$name => $summary,)* }
+            }
+
+            /// The status of a refusal in plain HTTP.
+            pub fn http_status(self) -> u16 {
+                match self { $(Self::$name => $status,)* }
+            }
+
+            fn aip_number(self) -> i32 {
+                match self { $(Self::$name => $aip,)* }
+            }
+        }
+    };
+}
+
+reasons! {
+    Revoked = 12, 403, "The agent has been revoked.";
+    LeaseExpired = 17, 503, "The sidecar holds no current lease or bundle.";
+    UnknownUpstream = 1, 403, "The destination is not in the catalogue.";
+    UnsupportedProtocol = 17, 403, "Calls in the upstream's protocol cannot be governed.";
+    MalformedRequest = 17, 400, "The request is unreadable, or could be read in two ways.";
+    RequestTooLarge = 17, 413, "A body that must be inspected is over the limit.";
+    RequestTimeout = 17, 408, "A body that must be inspected arrived too slowly.";
+    MandateExpired = 17, 403, "The mandate has expired.";
+    OutsideHours = 17, 403, "The call is outside the mandate's hours.";
+    Denied = 1, 403, "A mandate denies the action.";
+    NotGranted = 1, 403, "No mandate entry grants the action.";
+    ResourceNotGranted = 1, 403, "The action is granted, but not on this resource.";
+    EffectsExceeded = 1, 403, "The action has stronger effects than the mandate allows.";
+    DataExceeded = 1, 403, "The action handles more sensitive data than the mandate allows.";
+    ResidencyRefused = 1, 403, "The upstream is outside the mandate's residency.";
+    ToolNotAllowed = 1, 403, "The tool is not in a policy's allowed list.";
+    ToolBlocked = 3, 403, "A Block rule names the tool.";
+    InvalidArgument = 2, 403, "An argument breaks a policy's rule.";
+    ProtectedPath = 2, 403, "An argument names a protected path.";
+    DlpBlocked = 8, 403, "A DLP rule that blocks has matched.";
+    RateLimited = 17, 429, "The mandate's or a rule's rate is used up.";
+    BudgetExhausted = 17, 403, "A session budget is used up.";
+    CredentialMissing = 17, 403, "The upstream's credential is absent or unusable.";
+    ResponseTooLarge = 17, 403, "The response is over a size limit.";
+    MalformedResponse = 99, 502, "A response that must be inspected is unreadable.";
+    UpstreamUnavailable = 99, 502, "The upstream could not be reached, or broke off.";
+    AuditUnavailable = 99, 503, "The call could not be recorded.";
+    Overloaded = 99, 503, "The sidecar has no room for the call just now.";
+}
+
+impl Reason {
+    /// AIP's name for the error, such as `AIP-E001`.
+    pub fn aip_code(self) -> String {
+        format!("AIP-E{:03}", self.aip_number())
+    }
+
+    /// The JSON-RPC error code, such as -32001.
+    pub fn rpc_code(self) -> i32 {
+        -32000 - self.aip_number()
+    }
+}
+
+impl fmt::Display for Reason {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(self.as_str())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn codes_are_aips() {
+        for (reason, name, number) in [
+            (Reason::NotGranted, "AIP-E001", -32001),
+            (Reason::InvalidArgument, "AIP-E002", -32002),
+            (Reason::ToolBlocked, "AIP-E003", -32003),
+            (Reason::DlpBlocked, "AIP-E008", -32008),
+            (Reason::Revoked, "AIP-E012", -32012),
+            (Reason::RateLimited, "AIP-E017", -32017),
+            (Reason::Overloaded, "AIP-E099", -32099),
+        ] {
+            assert_eq!((reason.aip_code().as_str(), reason.rpc_code()), (name, number));
+        }
+    }
+}

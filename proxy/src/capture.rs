@@ -1,0 +1,58 @@
+//! The nftables rules that leave a pod no way out but through its sidecar.
+
+use std::io::Write;
+use std::process::{Command, Stdio};
+
+use anyhow::Context;
+use remit_core::pod::{DNS_PORT, REDIRECT_PORT, SIDECAR_UID};
+
+/// Installs the rules in this network namespace, in one transaction. Running it again replaces them.
+///
+/// With `monitor`, TCP and DNS are redirected just the same, and everything else is left alone.
+pub fn install(monitor: bool) -> anyhow::Result<()> {
+    let mut nft = Command::new("nft")
+        .args(["-f", "-"])
+        .stdin(Stdio::piped())
+        .stderr(Stdio::piped())
+        .spawn()
+        .context("cannot run nft, which capture needs on the PATH")?;
+    let written = nft.stdin.take().map(|mut input| input.write_all(rules(monitor).as_bytes()));
+    let output = nft.wait_with_output()?;
+    anyhow::ensure!(
+        output.status.success(),
+        "nft refused the capture rules, which need root, NET_ADMIN and a kernel with nftables NAT: {}",
+        String::from_utf8_lossy(&output.stderr).lines().next().unwrap_or_default()
+    );
+    written.transpose().map(drop).context("cannot hand the rules to nft")
+}
+
+fn rules(monitor: bool) -> String {
+    let rest = if monitor { "accept" } else { "drop" };
+    // Of established flows only TCP passes, and never a SYN: otherwise an agent could bind a port that the sidecar
+    // has just used, and ride its connection-tracking entry past the redirect.
+    format!(
+        "table inet remit
+delete table inet remit
+table inet remit {{
+  chain steer {{
+    type nat hook output priority -100; policy accept;
+    meta skuid {SIDECAR_UID} return
+    udp dport 53 redirect to :{DNS_PORT}
+    tcp dport 53 redirect to :{DNS_PORT}
+    oif lo return
+    meta l4proto tcp redirect to :{REDIRECT_PORT}
+  }}
+  chain confine {{
+    type filter hook output priority 0; policy {rest};
+    meta skuid {SIDECAR_UID} accept
+    oif lo accept
+    ip daddr 127.0.0.0/8 accept
+    ip6 daddr ::1 accept
+    ct direction reply accept
+    ct state established tcp flags & syn == 0 accept
+    icmpv6 type {{ nd-neighbor-solicit, nd-neighbor-advert, nd-router-solicit, mld2-listener-report }} accept
+  }}
+}}
+"
+    )
+}
