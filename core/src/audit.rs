@@ -65,6 +65,9 @@ pub struct Entry {
     pub hold_id: Option<Uuid>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub upstream: Option<String>,
+    /// The host that the agent named, where `upstream` does not tell.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub host: Option<String>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub reason: Option<String>,
     /// The object and field that refused the call.
@@ -83,7 +86,13 @@ pub struct Entry {
 
 impl Entry {
     fn clipped(mut self) -> Self {
-        let optional = [&mut self.error_code, &mut self.upstream, &mut self.reason, &mut self.rule];
+        let optional = [
+            &mut self.error_code,
+            &mut self.upstream,
+            &mut self.host,
+            &mut self.reason,
+            &mut self.rule,
+        ];
         let required = [
             &mut self.principal_id,
             &mut self.tool,

@@ -75,11 +75,18 @@ impl DlpRule {
         // The name is written into JSON strings, headers and streams as it is.
         let plain = |c: char| c.is_ascii_alphanumeric() || " _.-".contains(c);
         if self.name.is_empty() || self.name.len() > 63 || !self.name.chars().all(plain) {
-            return Some(("name", "use 1 to 63 letters, digits, spaces, dots, dashes or underscores"));
+            return Some((
+                "name",
+                "use 1 to 63 letters, digits, spaces, dots, dashes or underscores",
+            ));
         }
         match (&self.builtin, &self.regex) {
-            (None, None) | (Some(_), Some(_)) => Some(("builtin", "set exactly one of builtin and regex")),
-            (_, Some(regex)) if regex.is_match("") => Some(("regex", "matches empty text, and so every call")),
+            (None, None) | (Some(_), Some(_)) => {
+                Some(("builtin", "set exactly one of builtin and regex"))
+            }
+            (_, Some(regex)) if regex.is_match("") => {
+                Some(("regex", "matches empty text, and so every call"))
+            }
             _ => None,
         }
     }

@@ -7,12 +7,17 @@
 //! ```
 
 pub mod audit;
+pub mod bundle;
 pub mod catalogue;
 pub mod clearance;
+pub mod decision;
+pub mod dlp;
 pub mod mandate;
 pub mod messages;
 pub mod pattern;
 pub mod pod;
+pub mod policy;
+pub mod reason;
 pub mod signed;
 pub mod source;
 pub mod stamp;

@@ -113,18 +113,28 @@ impl PolicySpec {
         let mut problems = Vec::new();
         if let Some(tools) = &self.tools {
             for (index, rule) in tools.rules.iter().enumerate() {
-                problems.extend(rule.problems().map(|(field, text)| (format!("tools.rules[{index}].{field}"), text)));
+                problems.extend(
+                    rule.problems()
+                        .map(|(field, text)| (format!("tools.rules[{index}].{field}"), text)),
+                );
             }
-            for (index, _) in tools.protected_paths.iter().enumerate().filter(|(_, path)| path.trim().is_empty()) {
+            for (index, _) in
+                tools.protected_paths.iter().enumerate().filter(|(_, path)| path.trim().is_empty())
+            {
                 problems.push((format!("tools.protectedPaths[{index}]"), "is empty".into()));
             }
         }
         let mut names = BTreeSet::new();
         for (index, rule) in self.dlp.iter().enumerate() {
             if !names.insert(&rule.name) {
-                problems.push((format!("dlp[{index}].name"), format!("{:?} names an earlier rule too", rule.name)));
+                problems.push((
+                    format!("dlp[{index}].name"),
+                    format!("{:?} names an earlier rule too", rule.name),
+                ));
             }
-            problems.extend(rule.problem().map(|(field, text)| (format!("dlp[{index}].{field}"), text.into())));
+            problems.extend(
+                rule.problem().map(|(field, text)| (format!("dlp[{index}].{field}"), text.into())),
+            );
         }
         problems
     }
@@ -132,7 +142,8 @@ impl PolicySpec {
 
 impl ToolRule {
     fn problems(&self) -> impl Iterator<Item = (String, String)> {
-        let conditional = self.rate.is_some() || self.strict_args == Some(true) || !self.args.is_empty();
+        let conditional =
+            self.rate.is_some() || self.strict_args == Some(true) || !self.args.is_empty();
         let block = (self.action == Some(ToolAction::Block) && conditional).then(|| {
             let text = "Block refuses every call, so rate, strictArgs and args would mean nothing; remove them or Block";
             ("action".to_owned(), text.to_owned())
@@ -140,8 +151,12 @@ impl ToolRule {
         let arguments = self.args.iter().filter_map(|(name, rule)| {
             let bound = |number: &Option<Number>| number.as_ref().and_then(Number::as_f64);
             let text = match (bound(&rule.minimum), bound(&rule.maximum)) {
-                _ if name.split('.').any(str::is_empty) => "the argument's name has an empty part".to_owned(),
-                (Some(least), Some(most)) if least > most => format!("minimum {least} is above maximum {most}"),
+                _ if name.split('.').any(str::is_empty) => {
+                    "the argument's name has an empty part".to_owned()
+                }
+                (Some(least), Some(most)) if least > most => {
+                    format!("minimum {least} is above maximum {most}")
+                }
                 _ => return None,
             };
             Some((format!("args.{name}"), text))

@@ -169,7 +169,10 @@ mod tests {
     #[test]
     fn what_readers_could_take_differently_is_refused() {
         let deep = "[".repeat(MAX_DEPTH + 1) + &"]".repeat(MAX_DEPTH + 1);
-        let wide = format!("{{{}\"x\":0}}", (0..MAX_KEYS).map(|n| format!("\"{n}\":0,")).collect::<String>());
+        let wide = format!(
+            "{{{}\"x\":0}}",
+            (0..MAX_KEYS).map(|n| format!("\"{n}\":0,")).collect::<String>()
+        );
         for (text, error) in [
             (&br#"{"a":1,"b":{},"a":2}"#[..], "same key twice"),
             (br#"[{"x":{"a":1,"\u0061":2}}]"#, "same key twice"),
@@ -187,7 +190,10 @@ mod tests {
 
     #[test]
     fn values_are_slices_of_the_text() {
-        let json = Json::parse(br#" {"a" : [1e999, "x\"]", {"a":{}}, []], "b\n":12345678901234567890123} "#).unwrap();
+        let json = Json::parse(
+            br#" {"a" : [1e999, "x\"]", {"a":{}}, []], "b\n":12345678901234567890123} "#,
+        )
+        .unwrap();
         let items: Vec<_> = json.get("a").unwrap().items().map(Json::text).collect();
         assert_eq!(items, ["1e999", r#""x\"]""#, r#"{"a":{}}"#, "[]"]);
         assert_eq!(json.get("b\n").unwrap().text(), "12345678901234567890123");

@@ -14,7 +14,10 @@ impl Beginnings {
         let build = || {
             let hir = regex_syntax::ParserBuilder::new().utf8(false).build().parse(pattern).ok()?;
             let config = thompson::Config::new().utf8(false);
-            let nfa = thompson::Compiler::new().configure(config).build_from_hir(&without_assertions(&hir)).ok()?;
+            let nfa = thompson::Compiler::new()
+                .configure(config)
+                .build_from_hir(&without_assertions(&hir))
+                .ok()?;
             let config = DFA::config().match_kind(MatchKind::All).skip_cache_capacity_check(true);
             DFA::builder().configure(config).build_from_nfa(nfa).ok()
         };
@@ -26,12 +29,15 @@ impl Beginnings {
         let Some(dfa) = &self.0 else { return 0 };
         let mut cache = dfa.create_cache();
         let mut starts = (0..text.len()).filter_map(|start| Some((start, text.get(start..)?)));
-        starts.find(|(_, rest)| undecided(dfa, &mut cache, rest).unwrap_or(true)).map_or(text.len(), |(start, _)| start)
+        starts
+            .find(|(_, rest)| undecided(dfa, &mut cache, rest).unwrap_or(true))
+            .map_or(text.len(), |(start, _)| start)
     }
 }
 
 fn undecided(dfa: &DFA, cache: &mut Cache, text: &[u8]) -> Option<bool> {
-    let mut state = dfa.start_state_forward(cache, &Input::new(text).anchored(Anchored::Yes)).ok()?;
+    let mut state =
+        dfa.start_state_forward(cache, &Input::new(text).anchored(Anchored::Yes)).ok()?;
     for &byte in text {
         state = dfa.next_state(cache, state, byte).ok()?;
         if state.is_dead() {
@@ -53,9 +59,13 @@ fn without_assertions(hir: &Hir) -> Hir {
     match hir.kind() {
         HirKind::Look(_) => Hir::empty(),
         HirKind::Capture(capture) => without_assertions(&capture.sub),
-        HirKind::Repetition(each) => Hir::repetition(Repetition::with(each, without_assertions(&each.sub))),
+        HirKind::Repetition(each) => {
+            Hir::repetition(Repetition::with(each, without_assertions(&each.sub)))
+        }
         HirKind::Concat(parts) => Hir::concat(parts.iter().map(without_assertions).collect()),
-        HirKind::Alternation(parts) => Hir::alternation(parts.iter().map(without_assertions).collect()),
+        HirKind::Alternation(parts) => {
+            Hir::alternation(parts.iter().map(without_assertions).collect())
+        }
         HirKind::Empty | HirKind::Literal(_) | HirKind::Class(_) => hir.clone(),
     }
 }

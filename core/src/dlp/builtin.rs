@@ -6,14 +6,15 @@ use super::Builtin;
 use crate::policy::Expression;
 
 /// Fields that carry a server's own random handles. Redacting one would break the exchange and protect nothing.
-const HANDLES: [&str; 7] = ["cursor", "nextCursor", "requestState", "taskId", "progressToken", "etag", "location"];
+const HANDLES: [&str; 7] =
+    ["cursor", "nextCursor", "requestState", "taskId", "progressToken", "etag", "location"];
 
 impl Builtin {
     fn pattern(self) -> &'static str {
         match self {
             Self::CloudCredentials => concat!(
                 r"(?-u)(?:AKIA|ASIA|ABIA|ACCA)[A-Z0-9]{16}\b",
-                r#"|(?i:secret[_-]?access[_-]?key)["']?[ \t]*[:=][ \t]*["']?[A-Za-z0-9/+]{40}"#,
+                r#"|(?i:(?:aws[_-]?)?secret[_-]?access[_-]?key)["']?[ \t]*[:=][ \t]*["']?[A-Za-z0-9/+]{40}"#,
                 r"|AIza[A-Za-z0-9_-]{35}|\bya29\.[A-Za-z0-9_.-]{20,}|GOCSPX-[A-Za-z0-9_-]{28}",
                 r"|(?:AccountKey|SharedAccessKey)=[A-Za-z0-9/+]{40,}={0,2}",
                 r"|[A-Za-z0-9_~.]{3}[0-9]Q~[A-Za-z0-9_~.-]{31,34}",
@@ -32,7 +33,9 @@ impl Builtin {
                 r"|eyJ[A-Za-z0-9_-]{8,}\.eyJ[A-Za-z0-9_-]{8,}\.[A-Za-z0-9_-]{16,})",
             ),
             Self::HighEntropy => r"(?-u)[A-Za-z0-9+/_-]{32,}={0,2}",
-            Self::Email => r"(?-u)[A-Za-z0-9._%+-]{1,64}@(?:[A-Za-z0-9-]{1,63}\.){1,8}[A-Za-z]{2,24}\b",
+            Self::Email => {
+                r"(?-u)[A-Za-z0-9._%+-]{1,64}@(?:[A-Za-z0-9-]{1,63}\.){1,8}[A-Za-z]{2,24}\b"
+            }
             Self::Phone => concat!(
                 r"(?-u)\+[1-9][0-9]{0,2}(?:[ .-]?\([0-9]{1,4}\))?(?:[ .-]?[0-9]){7,12}\b",
                 r"|(?:\([2-9][0-9]{2}\) ?|\b[2-9][0-9]{2}[ .-])[0-9]{3}[.-][0-9]{4}\b",
@@ -45,10 +48,15 @@ impl Builtin {
         }
     }
 
-    #[expect(clippy::expect_used, clippy::indexing_slicing, reason = "constants, which the tests compile one and all")]
+    #[expect(
+        clippy::expect_used,
+        clippy::indexing_slicing,
+        reason = "constants, which the tests compile one and all"
+    )]
     pub(super) fn expression(self) -> &'static Expression {
         static COMPILED: [OnceLock<Expression>; 8] = [const { OnceLock::new() }; 8];
-        COMPILED[self as usize].get_or_init(|| self.pattern().parse().expect("a built-in pattern compiles"))
+        COMPILED[self as usize]
+            .get_or_init(|| self.pattern().parse().expect("a built-in pattern compiles"))
     }
 
     /// Whether `value` is a secret because of the field that holds it.
@@ -57,18 +65,27 @@ impl Builtin {
         self == Self::CloudCredentials
             && value.len() >= 40
             && value.iter().all(|byte| byte.is_ascii_alphanumeric() || b"/+=".contains(byte))
-            && ["secretaccesskey", "accountkey", "sharedaccesskey"].iter().any(|end| name().ends_with(end))
+            && ["secretaccesskey", "accountkey", "sharedaccesskey"]
+                .iter()
+                .any(|end| name().ends_with(end))
     }
 
     /// Whether the candidate at `range` of `text`, in the field `key`, is what this detector is for.
     pub(super) fn confirms(self, key: &str, text: &[u8], range: &Range<usize>) -> bool {
-        let (before, after) = (text.get(..range.start).unwrap_or_default(), text.get(range.end..).unwrap_or_default());
+        let (before, after) = (
+            text.get(..range.start).unwrap_or_default(),
+            text.get(range.end..).unwrap_or_default(),
+        );
         let found = text.get(range.clone()).unwrap_or_default();
         match self {
             Self::CloudCredentials | Self::PrivateKey | Self::APIToken => true,
-            Self::HighEntropy => !HANDLES.contains(&key) && !in_url_path(before, found) && looks_random(found),
+            Self::HighEntropy => {
+                !HANDLES.contains(&key) && !in_url_path(before, found) && looks_random(found)
+            }
             Self::Email => !found.starts_with(b"git@") && !names_a_file(found),
-            Self::Phone => stands_alone(before, after) && !before.last().is_some_and(u8::is_ascii_alphanumeric),
+            Self::Phone => {
+                stands_alone(before, after) && !before.last().is_some_and(u8::is_ascii_alphanumeric)
+            }
             Self::SSN => stands_alone(before, after) && could_be_issued(found),
             Self::CardNumber => stands_alone(before, after) && passes_luhn(found),
         }
@@ -89,7 +106,9 @@ fn stands_alone(before: &[u8], after: &[u8]) -> bool {
 
 /// Such as `logo@2x.png`.
 fn names_a_file(found: &[u8]) -> bool {
-    [&b".png"[..], b".jpg", b".jpeg", b".gif", b".svg", b".webp"].iter().any(|end| found.ends_with(end))
+    [&b".png"[..], b".jpg", b".jpeg", b".gif", b".svg", b".webp"]
+        .iter()
+        .any(|end| found.ends_with(end))
 }
 
 fn could_be_issued(ssn: &[u8]) -> bool {
@@ -99,17 +118,28 @@ fn could_be_issued(ssn: &[u8]) -> bool {
 }
 
 fn passes_luhn(number: &[u8]) -> bool {
-    let digits = number.iter().rev().filter(|byte| byte.is_ascii_digit()).map(|byte| u32::from(byte - b'0'));
-    let sum: u32 = digits.enumerate().map(|(at, digit)| if at % 2 == 0 { digit } else { digit * 2 % 10 + digit / 5 }).sum();
+    let digits =
+        number.iter().rev().filter(|byte| byte.is_ascii_digit()).map(|byte| u32::from(byte - b'0'));
+    let sum: u32 = digits
+        .enumerate()
+        .map(|(at, digit)| if at % 2 == 0 { digit } else { digit * 2 % 10 + digit / 5 })
+        .sum();
     sum.is_multiple_of(10)
 }
 
 /// A URL's path holds document IDs, which are random but no secret. Its query is still looked at.
 fn in_url_path(before: &[u8], found: &[u8]) -> bool {
-    let word = || before.iter().rev().take(2048).take_while(|byte| byte.is_ascii_graphic() && !b"\"'<>?#".contains(byte));
+    let word = || {
+        before
+            .iter()
+            .rev()
+            .take(2048)
+            .take_while(|byte| byte.is_ascii_graphic() && !b"\"'<>?#".contains(byte))
+    };
     let start = before.len() - word().count();
     let lead = before.get(start..).unwrap_or_default();
-    lead.windows(3).any(|three| three == b"://") || (lead.ends_with(b":") && found.starts_with(b"//"))
+    lead.windows(3).any(|three| three == b"://")
+        || (lead.ends_with(b":") && found.starts_with(b"//"))
 }
 
 /// Random text changes between upper case, lower case and digits at most steps. Words, hex and paths do not.

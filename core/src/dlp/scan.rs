@@ -43,9 +43,17 @@ pub(super) type Match = (Range<usize>, usize);
 
 impl Scan {
     pub(crate) fn add(&mut self, rule: &DlpRule, written_at: Rule, enforced: bool) {
-        let Some(expression) = rule.builtin.map(Builtin::expression).or(rule.regex.as_ref()) else { return };
-        let finding = Finding { name: rule.name.clone(), rule: written_at, action: rule.action, enforced };
-        self.detectors.push(Detector { finding, expression: expression.clone(), builtin: rule.builtin, matches: 0 });
+        let Some(expression) = rule.builtin.map(Builtin::expression).or(rule.regex.as_ref()) else {
+            return;
+        };
+        let finding =
+            Finding { name: rule.name.clone(), rule: written_at, action: rule.action, enforced };
+        self.detectors.push(Detector {
+            finding,
+            expression: expression.clone(),
+            builtin: rule.builtin,
+            matches: 0,
+        });
     }
 
     pub fn is_empty(&self) -> bool {
@@ -58,7 +66,10 @@ impl Scan {
     }
 
     pub fn findings(&self) -> impl Iterator<Item = &Finding> {
-        self.detectors.iter().filter(|detector| detector.matches > 0).map(|detector| &detector.finding)
+        self.detectors
+            .iter()
+            .filter(|detector| detector.matches > 0)
+            .map(|detector| &detector.finding)
     }
 
     /// The rule that forbids sending the content. A block wins over any redaction.
@@ -68,7 +79,10 @@ impl Scan {
 
     /// Scans a whole body: as JSON if it is that, and otherwise as text.
     pub fn body(&mut self, body: &[u8]) -> Option<Vec<u8>> {
-        match serde_json::from_slice::<serde::de::IgnoredAny>(body).ok().and_then(|_| str::from_utf8(body).ok()) {
+        match serde_json::from_slice::<serde::de::IgnoredAny>(body)
+            .ok()
+            .and_then(|_| str::from_utf8(body).ok())
+        {
             Some(json) => self.tokens(json, 0).map(String::into_bytes),
             None => self.text("", body, |_| true),
         }
@@ -88,7 +102,9 @@ impl Scan {
     pub fn fixed(&mut self, key: &str, value: &str) {
         let before = self.counts();
         self.field(key, value);
-        for (detector, _) in self.detectors.iter_mut().zip(before).filter(|(now, before)| now.matches > *before) {
+        for (detector, _) in
+            self.detectors.iter_mut().zip(before).filter(|(now, before)| now.matches > *before)
+        {
             detector.finding.action = DlpAction::Block;
         }
     }
@@ -107,10 +123,16 @@ impl Scan {
                 Token::Key(written) => {
                     key = unescape(written);
                     // Numbered, or two redacted keys would be one key twice.
-                    (written, self.string("", &key, layer).map(|text| format!("{text}#{}", self.redactions)))
+                    (
+                        written,
+                        self.string("", &key, layer)
+                            .map(|text| format!("{text}#{}", self.redactions)),
+                    )
                 }
                 Token::String(written) => (written, self.string(&key, &unescape(written), layer)),
-                Token::Scalar("true" | "false" | "null") | Token::Open(_) | Token::Close(_) => continue,
+                Token::Scalar("true" | "false" | "null") | Token::Open(_) | Token::Close(_) => {
+                    continue;
+                }
                 Token::Scalar(written) => (written, self.string(&key, written, layer)),
             };
             if let Some(redacted) = redacted {
@@ -122,7 +144,10 @@ impl Scan {
 
     fn string(&mut self, key: &str, value: &str, layer: u8) -> Option<String> {
         // MCP's revisions are dates, and a rule about dates is not about them.
-        if key.ends_with("protocolVersion") && value.len() == 10 && value.parse::<jiff::civil::Date>().is_ok() {
+        if key.ends_with("protocolVersion")
+            && value.len() == 10
+            && value.parse::<jiff::civil::Date>().is_ok()
+        {
             return None;
         }
         let lossy = |bytes: Vec<u8>| String::from_utf8_lossy(&bytes).into_owned();
@@ -135,10 +160,16 @@ impl Scan {
         // Tools often return JSON as text. It stays JSON, and a pattern written for its text still gets its turn.
         let before = self.counts();
         let inner = self.tokens(value, layer + 1);
-        let unmatched: Vec<bool> =
-            self.detectors.iter().zip(before).map(|(now, before)| now.builtin.is_none() && now.matches == before).collect();
+        let unmatched: Vec<bool> = self
+            .detectors
+            .iter()
+            .zip(before)
+            .map(|(now, before)| now.builtin.is_none() && now.matches == before)
+            .collect();
         let text = inner.as_deref().unwrap_or(value);
-        self.text(key, text.as_bytes(), |index| unmatched.get(index) == Some(&true)).map(lossy).or(inner)
+        self.text(key, text.as_bytes(), |index| unmatched.get(index) == Some(&true))
+            .map(lossy)
+            .or(inner)
     }
 
     fn text(&mut self, key: &str, text: &[u8], wanted: impl Fn(usize) -> bool) -> Option<Vec<u8>> {
@@ -147,19 +178,34 @@ impl Scan {
     }
 
     /// Counts the matches that start in `starts`, and returns those to redact, in order.
-    pub(super) fn find(&mut self, key: &str, text: &[u8], starts: Range<usize>, wanted: impl Fn(usize) -> bool) -> Vec<Match> {
+    pub(super) fn find(
+        &mut self,
+        key: &str,
+        text: &[u8],
+        starts: Range<usize>,
+        wanted: impl Fn(usize) -> bool,
+    ) -> Vec<Match> {
         let mut matches = Vec::new();
-        for (index, detector) in self.detectors.iter_mut().enumerate().filter(|(index, _)| wanted(*index)) {
+        for (index, detector) in
+            self.detectors.iter_mut().enumerate().filter(|(index, _)| wanted(*index))
+        {
             let Detector { finding, expression, builtin, matches: count } = detector;
-            let whole = builtin.is_some_and(|builtin| builtin.claims_field(key, text)).then_some(0..text.len());
+            let whole = builtin
+                .is_some_and(|builtin| builtin.claims_field(key, text))
+                .then_some(0..text.len());
             let mut from = starts.start;
             let candidates = std::iter::from_fn(|| {
-                let found = expression.regex().find_at(text.get(..).filter(|_| from < starts.end)?, from)?.range();
+                let found = expression
+                    .regex()
+                    .find_at(text.get(..).filter(|_| from < starts.end)?, from)?
+                    .range();
                 from = found.end.max(found.start + 1);
                 Some(found).filter(|found| found.start < starts.end)
             });
-            let confirmed = candidates
-                .filter(|range| !range.is_empty() && builtin.is_none_or(|builtin| builtin.confirms(key, text, range)));
+            let confirmed = candidates.filter(|range| {
+                !range.is_empty()
+                    && builtin.is_none_or(|builtin| builtin.confirms(key, text, range))
+            });
             for range in whole.into_iter().chain(confirmed) {
                 *count += 1;
                 if finding.enforced && self.redactions >= MAX_REDACTIONS {
@@ -180,9 +226,12 @@ impl Scan {
     pub(super) fn replace(&self, text: &[u8], part: Range<usize>, matches: &[Match]) -> Vec<u8> {
         let (mut redacted, mut copied) = (Vec::new(), part.start);
         for (range, index) in matches {
-            if let (Some(kept), Some(detector)) = (text.get(copied..range.start), self.detectors.get(*index)) {
+            if let (Some(kept), Some(detector)) =
+                (text.get(copied..range.start), self.detectors.get(*index))
+            {
                 redacted.extend_from_slice(kept);
-                redacted.extend_from_slice(format!("[REDACTED:{}]", detector.finding.name).as_bytes());
+                redacted
+                    .extend_from_slice(format!("[REDACTED:{}]", detector.finding.name).as_bytes());
             }
             copied = copied.max(range.end);
         }

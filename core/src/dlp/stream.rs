@@ -54,7 +54,11 @@ impl StreamScan {
             None => {
                 let from = self.pending.len().saturating_sub(WINDOW).max(self.done);
                 let tail = self.pending.get(from..).unwrap_or_default();
-                let undecided = self.scan.expressions().map(|expression| expression.beginnings().first_in(tail)).min();
+                let undecided = self
+                    .scan
+                    .expressions()
+                    .map(|expression| expression.beginnings().first_in(tail))
+                    .min();
                 self.release_text(from + undecided.unwrap_or(tail.len()))
             }
         }

@@ -44,14 +44,20 @@ fn each_builtin_obeys_each_action_in_text_and_structured_copies() {
         let result = |value: &str| json!({"content": [{"text": data(value).to_string()}], "structured": data(value)});
         let text = result(&secret).to_string();
 
-        let redacted = builtin(name, "Redact").json(Json::parse(text.as_bytes()).unwrap()).expect(&secret);
-        assert_eq!(serde_json::from_str::<Value>(&redacted).unwrap(), result("[REDACTED:x]"), "{secret}");
+        let redacted =
+            builtin(name, "Redact").json(Json::parse(text.as_bytes()).unwrap()).expect(&secret);
+        assert_eq!(
+            serde_json::from_str::<Value>(&redacted).unwrap(),
+            result("[REDACTED:x]"),
+            "{secret}"
+        );
 
         let mut blocking = builtin(name, "Block");
         blocking.body(text.as_bytes());
         assert!(blocking.blocked().is_some(), "{secret}");
 
-        let mut watching = scan_with(json!([{"name": "x", "builtin": name, "action": "Redact"}]), false);
+        let mut watching =
+            scan_with(json!([{"name": "x", "builtin": name, "action": "Redact"}]), false);
         assert_eq!((watching.body(text.as_bytes()), watching.findings().count()), (None, 1));
     }
 }
@@ -82,19 +88,37 @@ fn ordinary_text_passes_every_builtin() {
 #[test]
 fn redaction_leaves_valid_json() {
     for (name, text, expected) in [
-        ("CardNumber", r#"{"n":4111111111111111,"big":1e999}"#, r#"{"n":"[REDACTED:x]","big":1e999}"#),
+        (
+            "CardNumber",
+            r#"{"n":4111111111111111,"big":1e999}"#,
+            r#"{"n":"[REDACTED:x]","big":1e999}"#,
+        ),
         ("Email", r#"["a\u0040b.example"]"#, r#"["[REDACTED:x]"]"#),
-        ("Email", r#"{"a@b.example":1,"c@d.example":2}"#, r#"{"[REDACTED:x]#1":1,"[REDACTED:x]#2":2}"#),
-        ("CloudCredentials", &format!(r#"{{"SecretAccessKey":"{}"}}"#, "a".repeat(40)), r#"{"SecretAccessKey":"[REDACTED:x]"}"#),
+        (
+            "Email",
+            r#"{"a@b.example":1,"c@d.example":2}"#,
+            r#"{"[REDACTED:x]#1":1,"[REDACTED:x]#2":2}"#,
+        ),
+        (
+            "CloudCredentials",
+            &format!(r#"{{"SecretAccessKey":"{}"}}"#, "a".repeat(40)),
+            r#"{"SecretAccessKey":"[REDACTED:x]"}"#,
+        ),
     ] {
-        assert_eq!(builtin(name, "Redact").json(Json::parse(text.as_bytes()).unwrap()).unwrap(), expected);
+        assert_eq!(
+            builtin(name, "Redact").json(Json::parse(text.as_bytes()).unwrap()).unwrap(),
+            expected
+        );
     }
 }
 
 #[test]
 fn every_redaction_applies_and_a_block_wins() {
     let rule = |name: &str, regex: &str, action: &str| json!({"name": name, "regex": regex, "action": action});
-    let mut scan = scan_with(json!([rule("a", "abc", "Redact"), rule("b", "cde|z", "Redact"), rule("c", "!", "Block")]), true);
+    let mut scan = scan_with(
+        json!([rule("a", "abc", "Redact"), rule("b", "cde|z", "Redact"), rule("c", "!", "Block")]),
+        true,
+    );
     assert_eq!(scan.field("", "abcdef z").unwrap(), "[REDACTED:a]f [REDACTED:b]");
     assert!(scan.blocked().is_none());
     scan.field("", "abc!");
@@ -118,9 +142,14 @@ fn a_match_is_caught_wherever_chunks_split_it() {
         for (open, input, expected) in cases {
             for size in [1, 2, 7, 19, 4096] {
                 let mut stream = open(builtin(name, "Redact"));
-                let mut sent: Vec<u8> = input.as_bytes().chunks(size).flat_map(|chunk| stream.push(chunk)).collect();
+                let mut sent: Vec<u8> =
+                    input.as_bytes().chunks(size).flat_map(|chunk| stream.push(chunk)).collect();
                 sent.extend(stream.finish());
-                assert_eq!(String::from_utf8(sent).unwrap(), expected, "{secret} in chunks of {size}");
+                assert_eq!(
+                    String::from_utf8(sent).unwrap(),
+                    expected,
+                    "{secret} in chunks of {size}"
+                );
             }
         }
     }

@@ -75,13 +75,7 @@ impl Chain {
                 format!("the resource is longer than {MAX_NAME_BYTES} bytes"),
             );
         }
-        if let Some(end) = self.least(&ceiling::EXPIRES).filter(|end| end.value <= request.now) {
-            return refuse(
-                Breach::Expired,
-                end.rule,
-                format!("the mandate expired at {}", end.value),
-            );
-        }
+        self.check_expiry(request.now)?;
         if self.links().iter().all(|link| link.mandate.allow.is_none()) {
             return refuse(Breach::NotAllowed, None, "no mandate allows anything".into());
         }
@@ -103,7 +97,51 @@ impl Chain {
             );
             return refuse(Breach::Data, most.rule, message);
         }
-        self.links().iter().try_for_each(|link| link.check_place_and_time(request))
+        self.links()
+            .iter()
+            .try_for_each(|link| link.check_place_and_time(request.upstream, request.now))
+    }
+
+    /// Whether anything at all may be sent to an upstream, such as a protocol's own housekeeping.
+    pub fn reaches(&self, upstream: &Upstream, now: Timestamp) -> Result<(), Violation> {
+        self.check_expiry(now)?;
+        let name = &upstream.name;
+        for link in self.links() {
+            let whole = |deny: &Deny| {
+                let Deny { upstream, actions, resources, category } = deny;
+                upstream.as_ref() == Some(name)
+                    && actions.is_none()
+                    && resources.is_none()
+                    && category.is_none()
+            };
+            if let Some(index) = link.mandate.deny.iter().position(whole) {
+                return refuse(
+                    Breach::Denied,
+                    link.rule.join(format_args!("deny[{index}]")),
+                    format!("{name} is denied"),
+                );
+            }
+        }
+        if !self.names_upstream(name) {
+            let omits = |link: &&Link| {
+                link.mandate
+                    .allow
+                    .as_ref()
+                    .is_some_and(|list| list.iter().all(|allow| allow.upstream != *name))
+            };
+            let rule = self.links().iter().rfind(omits).map(|link| link.rule.join("allow"));
+            return refuse(Breach::NotAllowed, rule, format!("nothing on {name} is allowed"));
+        }
+        self.links().iter().try_for_each(|link| link.check_place_and_time(upstream, now))
+    }
+
+    fn check_expiry(&self, now: Timestamp) -> Result<(), Violation> {
+        match self.least(&ceiling::EXPIRES).filter(|end| end.value <= now) {
+            Some(end) => {
+                refuse(Breach::Expired, end.rule, format!("the mandate expired at {}", end.value))
+            }
+            None => Ok(()),
+        }
     }
 }
 
@@ -154,8 +192,8 @@ impl Link {
         refuse(Breach::Resource, self.rule.join(format_args!("allow[{first}].resources")), message)
     }
 
-    fn check_place_and_time(&self, request: &Request<'_>) -> Result<(), Violation> {
-        let Upstream { name, residency, .. } = request.upstream;
+    fn check_place_and_time(&self, upstream: &Upstream, now: Timestamp) -> Result<(), Violation> {
+        let Upstream { name, residency, .. } = upstream;
         if self
             .mandate
             .residency
@@ -169,7 +207,7 @@ impl Link {
             return refuse(Breach::Residency, self.rule.join("residency"), message);
         }
         match &self.mandate.hours {
-            Some(hours) if !hours.contains(request.now) => refuse(
+            Some(hours) if !hours.contains(now) => refuse(
                 Breach::Hours,
                 self.rule.join("hours"),
                 format!("calls are allowed only during {hours}"),

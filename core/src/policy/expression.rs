@@ -5,18 +5,14 @@ use std::{
 };
 
 use regex::bytes::{Regex, RegexBuilder};
-use schemars::JsonSchema;
-use serde::{Deserialize, Serialize};
 
 use crate::dlp::Beginnings;
+use crate::text_type::{ParseError, text_type};
 
-const MAX_LENGTH: usize = 1024;
 const MAX_COMPILED_BYTES: usize = 4 << 20;
 
 /// A regular expression that runs in linear time: no look-around and no back-references.
-#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
-#[serde(try_from = "String", into = "String")]
-#[schemars(inline, extend("maxLength" = MAX_LENGTH))]
+#[derive(Clone, Debug)]
 pub struct Expression(Arc<Compiled>);
 
 #[derive(Debug)]
@@ -25,6 +21,8 @@ struct Compiled {
     /// Only streams need this.
     beginnings: OnceLock<Beginnings>,
 }
+
+text_type!(Expression, max = 1024);
 
 impl Expression {
     pub fn is_match(&self, text: &str) -> bool {
@@ -41,33 +39,17 @@ impl Expression {
 }
 
 impl FromStr for Expression {
-    type Err = String;
+    type Err = ParseError;
 
-    fn from_str(text: &str) -> Result<Self, String> {
-        if text.len() > MAX_LENGTH {
-            return Err(format!("a regular expression may have at most {MAX_LENGTH} bytes"));
-        }
-        let regex = RegexBuilder::new(text).size_limit(MAX_COMPILED_BYTES).build().map_err(|error| {
-            // The library draws the pattern over several lines, and names the cause in the last.
-            let error = error.to_string();
-            let cause = error.lines().last().unwrap_or_default().trim_start_matches("error: ");
-            format!("{text:?} is not a usable regular expression: {cause}")
-        })?;
+    fn from_str(text: &str) -> Result<Self, ParseError> {
+        let regex =
+            RegexBuilder::new(text).size_limit(MAX_COMPILED_BYTES).build().map_err(|error| {
+                // The library draws the pattern over several lines, and names the cause in the last.
+                let error = error.to_string();
+                let cause = error.lines().last().unwrap_or_default().trim_start_matches("error: ");
+                ParseError::new(text, "a usable regular expression", cause)
+            })?;
         Ok(Self(Arc::new(Compiled { regex, beginnings: OnceLock::new() })))
-    }
-}
-
-impl TryFrom<String> for Expression {
-    type Error = String;
-
-    fn try_from(text: String) -> Result<Self, String> {
-        text.parse()
-    }
-}
-
-impl From<Expression> for String {
-    fn from(expression: Expression) -> Self {
-        expression.to_string()
     }
 }
 
@@ -91,8 +73,10 @@ mod tests {
 
     #[test]
     fn what_needs_backtracking_is_refused_by_name() {
-        for (text, cause) in [("a(?=b)", "look-around"), (r"(a)\1", "backreferences"), ("(", "unclosed group")] {
-            let error = text.parse::<Expression>().unwrap_err();
+        for (text, cause) in
+            [("a(?=b)", "look-around"), (r"(a)\1", "backreferences"), ("(", "unclosed group")]
+        {
+            let error = text.parse::<Expression>().unwrap_err().to_string();
             assert!(error.contains(cause) && !error.contains('\n'), "{error}");
         }
     }

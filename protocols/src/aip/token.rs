@@ -32,9 +32,23 @@ pub struct Token<'a> {
 
 impl<'a> Token<'a> {
     /// An unsigned token. The nonce must come from a secure random source.
-    pub fn new(agent_id: &'a str, tool: &'a str, arguments_hash: &'a str, nonce: [u8; 16], now: Timestamp) -> Self {
+    pub fn new(
+        agent_id: &'a str,
+        tool: &'a str,
+        arguments_hash: &'a str,
+        nonce: [u8; 16],
+        now: Timestamp,
+    ) -> Self {
         let timestamp = now.strftime("%Y-%m-%dT%H:%M:%SZ").to_string();
-        Self { agent_id, aip_version: "1", arguments_hash, nonce: hex::encode(nonce), signature: None, timestamp, tool }
+        Self {
+            agent_id,
+            aip_version: "1",
+            arguments_hash,
+            nonce: hex::encode(nonce),
+            signature: None,
+            timestamp,
+            tool,
+        }
     }
 
     /// Adds the Ed25519 signature that `sign` makes of the canonical form.

@@ -53,7 +53,10 @@ impl<'a> Iterator for Tokens<'a> {
         let length = match first {
             b'{' | b'[' | b'}' | b']' => 1,
             b'"' => string_length(rest)?,
-            _ => rest.bytes().position(|byte| separates(byte) || byte == b'}' || byte == b']').unwrap_or(rest.len()),
+            _ => rest
+                .bytes()
+                .position(|byte| separates(byte) || byte == b'}' || byte == b']')
+                .unwrap_or(rest.len()),
         };
         let (text, rest) = rest.split_at_checked(length)?;
         self.rest = rest;
@@ -96,7 +99,9 @@ pub fn unescape(quoted: &str) -> Cow<'_, str> {
                 rest = rest.get(6..)?;
                 Some(unit)
             });
-            text.extend(char::decode_utf16(units).map(|c| c.unwrap_or(char::REPLACEMENT_CHARACTER)));
+            text.extend(
+                char::decode_utf16(units).map(|c| c.unwrap_or(char::REPLACEMENT_CHARACTER)),
+            );
             continue;
         }
         let mut chars = rest.chars();
