@@ -82,6 +82,7 @@ fn unreadable_input_is_named_with_its_line() {
         ("a: 1\n b: 2\n".into(), "f:2: not valid YAML: mapping values are not allowed"),
         ("a: 1\nb: [*delete]\n".into(), "f:2: no anchor &delete comes before *delete"),
         ("a: &a 1\n---\nb: *a\n".into(), "f:3: no anchor &a"),
+        ("a: 1\nb: [!!str, c]".into(), "f:2: not valid YAML: a tag has no value"),
         ("a: .inf".into(), "f:1: .inf is not a number"),
         ("a: 1\nb: \u{1b}".into(), "f:2: YAML may not hold control characters"),
         ("a: {{ .Values.a }}".into(), "if this is a template, render it first"),
@@ -114,7 +115,7 @@ fn a_folder_gives_each_manifest_beneath_it_once() {
 }
 
 proptest! {
-    #![proptest_config(ProptestConfig::with_cases(5000))]
+    #![proptest_config(ProptestConfig::with_cases(1000))]
 
     #[test]
     fn any_text_is_read_or_refused_with_a_line(

@@ -3,7 +3,11 @@
 use super::{MAX_DEPTH, Unreadable, outline::Node, scalar};
 use libyaml_safer::{Event, EventData, Parser, ScalarStyle};
 use serde_json::{Map, Value};
-use std::collections::{HashMap, HashSet};
+use std::{
+    collections::{HashMap, HashSet},
+    panic::{self, AssertUnwindSafe},
+    sync::Once,
+};
 
 /// How much the anchors and aliases of one file may copy, roughly in bytes of memory.
 const MAX_COPIED: usize = 256 << 20;
@@ -11,6 +15,8 @@ const NODE_WEIGHT: usize = 256;
 
 struct Reader<'a> {
     parser: Parser<&'a [u8]>,
+    /// Where the last event ended.
+    line: usize,
     anchors: HashMap<String, (Node, usize)>,
     /// The weight of all that was built so far, and the part of it that was copied.
     weight: usize,
@@ -26,7 +32,7 @@ pub(super) fn parse(text: &str) -> Result<Vec<Node>, Unreadable> {
     }
     let mut parser = Parser::new();
     parser.set_input(text.as_bytes());
-    let mut reader = Reader { parser, anchors: HashMap::new(), weight: 0, copied: 0 };
+    let mut reader = Reader { parser, line: 1, anchors: HashMap::new(), weight: 0, copied: 0 };
     let mut documents = Vec::new();
     loop {
         match reader.event()?.data {
@@ -41,9 +47,26 @@ pub(super) fn parse(text: &str) -> Result<Vec<Node>, Unreadable> {
     }
 }
 
+/// libyaml-safer panics on a tag that a comma follows, as in `[!!str, a]`.
+fn catch_parser_panic<T>(parse: impl FnOnce() -> T) -> Option<T> {
+    static SILENCE: Once = Once::new();
+    SILENCE.call_once(|| {
+        let report = panic::take_hook();
+        panic::set_hook(Box::new(move |info| {
+            if !info.location().is_some_and(|place| place.file().contains("libyaml-safer")) {
+                report(info);
+            }
+        }));
+    });
+    panic::catch_unwind(AssertUnwindSafe(parse)).ok()
+}
+
 impl Reader<'_> {
     fn event(&mut self) -> Result<Event, Unreadable> {
-        self.parser.parse().map_err(|error| {
+        let event = catch_parser_panic(|| self.parser.parse());
+        let event =
+            event.ok_or((self.line, "not valid YAML: a tag has no value after it".into()))?;
+        event.inspect(|event| self.line = event.end_mark.line as usize + 1).map_err(|error| {
             let line = error.problem_mark().map_or(0, |mark| mark.line as usize) + 1;
             let context = error.context().zip(error.context_mark());
             let context = context.map(|(what, mark)| format!(", {what} at line {}", mark.line + 1));
