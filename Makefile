@@ -1,18 +1,40 @@
-# The test cluster's tools are installed into TOOLS, which may be a link to a shared folder.
+# The test cluster's tools go here. It may be a link to a folder that several checkouts share.
 export TOOLS ?= $(CURDIR)/.tools
-export PATH := $(TOOLS)/bin:$(PATH)
+NAMESPACE ?= remit-system
 
-.PHONY: help test lint unit
+.PHONY: help demo test lint unit e2e tools up down install generate
 .NOTPARALLEL:
 
 help: ## List the targets
-	@sed -n 's/^\([a-z0-9-]*\):.*## /\1\t/p' Makefile | expand -t 10
+	@sed -n 's/^\([a-z0-9]*\):.*## /\1\t/p' Makefile | expand -t 10
 
-test: lint unit ## Lint, then run every test
+demo: ## Show the main job on a one-node cluster, then clean up
+	@e2e/run demo
 
-lint: ## rustfmt and clippy
+test: lint unit e2e ## Lint, then run every test
+
+lint: tools ## rustfmt, clippy, ruff, mypy and helm lint
 	cargo fmt --all --check
 	cargo clippy --locked --workspace --all-targets -- -D warnings
+	"$(TOOLS)/bin/ruff" format --check e2e
+	"$(TOOLS)/bin/ruff" check e2e
+	PYTHONPATH="$(TOOLS)/pypi" "$(TOOLS)/bin/mypy" --strict e2e/programs
+	"$(TOOLS)/bin/helm" lint --quiet --strict charts/remit
 
 unit: ## The tests that need no cluster
-	cargo test --locked
+	cargo test --locked --workspace --exclude remit-e2e
+
+e2e: ## The end-to-end tests; FILTER=name picks some
+	@e2e/run test $(FILTER)
+
+tools: ## Install what the cluster and the tests lack
+	@e2e/tools
+
+up: ## Start the test cluster with Remit installed, or update it
+	@e2e/run up
+
+down: ## Stop the test cluster and delete its state
+	@e2e/cluster down
+
+install: ## Build and push IMAGE, and install the chart in the current context
+	@e2e/install "$(IMAGE)" "$(NAMESPACE)" $(HELM_FLAGS)
