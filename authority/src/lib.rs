@@ -1,1 +1,59 @@
+//! State that outlives a pod: which sidecars exist, their leases, and their audit chains.
+//!
+//! ```text
+//! operator ── bundles ──► leases (memory) ── long poll ──► sidecar
+//! sidecar ─── segments ─► store (SQLite) ─── export ─────► people
+//! ```
+//!
+//! [`run`] serves a cluster. [`Local`] is the same store inside `remit proxy`, on a laptop.
 
+mod api;
+mod export;
+mod leases;
+mod local;
+mod metrics;
+mod refusal;
+mod store;
+mod tokens;
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use remit_transport::tls::ServerTls;
+use remit_transport::{admin, server, shutdown};
+
+pub use self::local::Local;
+
+pub struct Config {
+    /// Remit's own namespace, whose auditor may read every record.
+    pub namespace: String,
+    /// Holds `tls.crt`, `tls.key` and `ca.crt`.
+    pub secrets_dir: PathBuf,
+    pub state_dir: PathBuf,
+    pub listen: SocketAddr,
+    pub admin_listen: SocketAddr,
+}
+
+/// Serves until `SIGTERM`.
+pub async fn run(config: Config) -> anyhow::Result<()> {
+    let shutdown = shutdown::on_signal();
+    let registry = prometheus::Registry::new();
+    let authority = Arc::new(api::Authority {
+        store: store::Store::open(&config.state_dir)?,
+        leases: leases::Leases::new(),
+        issuer: tokens::Issuer::default(),
+        metrics: metrics::Metrics::register(&registry)?,
+        namespace: config.namespace,
+        shutdown: shutdown.clone(),
+    });
+    let tls = ServerTls::mutual_from_dir(&config.secrets_dir)?;
+    let (listener, admin_listener) =
+        (server::bind(config.listen).await?, server::bind(config.admin_listen).await?);
+    tracing::info!(listen = %config.listen, "the authority is serving");
+    tokio::join!(
+        server::serve_tls(listener, tls, api::routes(authority), shutdown.clone()),
+        admin::serve(admin_listener, registry, || Ok(()), shutdown),
+    );
+    Ok(())
+}

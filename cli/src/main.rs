@@ -1,9 +1,11 @@
 //! `remit`: the commands, and the three server roles. Each command is a module with `Args` and `run`.
 
+mod audit;
 mod cluster;
 mod completion;
 mod manifests;
 mod outcome;
+mod roles;
 
 use std::process::ExitCode;
 
@@ -21,6 +23,10 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Export and verify audit records
+    Audit(audit::Args),
+    /// Run the authority, which grants leases and stores audit records
+    Authority(roles::AuthorityArgs),
     /// Print shell completion
     Completion(completion::Args),
 }
@@ -28,6 +34,8 @@ enum Command {
 impl Command {
     async fn run(self) -> anyhow::Result<Outcome> {
         match self {
+            Self::Audit(args) => audit::run(args).await,
+            Self::Authority(args) => roles::authority(args).await,
             Self::Completion(args) => completion::run(args),
         }
     }

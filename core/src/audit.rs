@@ -10,7 +10,7 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
-pub use self::seal::{ChainState, Seal, SealLine};
+pub use self::seal::{ChainState, Seal, SealLine, key_from_pem, key_to_pem};
 pub use self::verify::{Fault, Summary, Verifier};
 
 /// The longest line that a chain may hold, in bytes.

@@ -12,6 +12,8 @@ use uuid::Uuid;
 pub const AUTHORITY_AUDIENCE: &str = "remit.dev/authority";
 /// The service account whose tokens read its namespace's records, or all of them in Remit's own namespace.
 pub const AUDITOR_ACCOUNT: &str = "remit-auditor";
+/// The path of the operator's SPIFFE ID. No Agent's can be the same.
+pub const OPERATOR_PATH: &str = "/remit/operator";
 /// Carries a person's token, because the API server's service proxy removes `Authorization`.
 pub const TOKEN_HEADER: &str = "remit-token";
 /// Carries the sidecar's Ed25519 signature over a segment, in base64url.
@@ -29,10 +31,6 @@ pub struct AgentName {
 impl AgentName {
     pub fn new(namespace: impl Into<String>, name: impl Into<String>) -> Self {
         Self { namespace: namespace.into(), name: name.into() }
-    }
-
-    pub fn spiffe_id(&self, trust_domain: &str) -> String {
-        format!("spiffe://{trust_domain}/ns/{}/agent/{}", self.namespace, self.name)
     }
 
     /// Reads the path of a SPIFFE ID.

@@ -1,13 +1,15 @@
 //! How Remit's parts listen and reach each other. Nothing here knows of Kubernetes or judges a call.
 //!
 //! Every server uses [`tls`], [`server`], [`admin`], [`shutdown`] and [`telemetry`].
-//! A sidecar also keeps an [`audit`] chain.
+//! A sidecar also keeps an [`audit`] chain and, in a cluster, an [`uplink`] to the operator and the authority.
 
 pub mod admin;
 pub mod audit;
 pub mod backoff;
+pub mod exchange;
 pub mod random;
 pub mod server;
 pub mod shutdown;
 pub mod telemetry;
 pub mod tls;
+pub mod uplink;

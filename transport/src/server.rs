@@ -1,7 +1,9 @@
 //! Serves a router until shutdown, then lets requests in flight finish.
 
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::time::Duration;
 
+use anyhow::Context;
 use axum::{Extension, Router};
 use hyper::server::conn::http1;
 use hyper_util::rt::{TokioIo, TokioTimer};
@@ -27,6 +29,17 @@ const CONNECTION_LIMIT: Duration = Duration::from_secs(600);
 /// The SPIFFE ID of the client's verified certificate. Every request has it as an extension.
 #[derive(Clone, Debug)]
 pub struct Peer(pub Option<SpiffeId>);
+
+/// Listens on `address`. `[::]` takes both IP families, or IPv4 alone on a node without IPv6.
+pub async fn bind(address: SocketAddr) -> anyhow::Result<TcpListener> {
+    let bound = match TcpListener::bind(address).await {
+        Err(_) if address.ip() == Ipv6Addr::UNSPECIFIED => {
+            TcpListener::bind((Ipv4Addr::UNSPECIFIED, address.port())).await
+        }
+        bound => bound,
+    };
+    bound.with_context(|| format!("cannot listen on {address}"))
+}
 
 pub async fn serve_tls(
     listener: TcpListener,

@@ -1,7 +1,7 @@
 //! The signed line that closes each chain in an export, so that a cut-off tail or a missing chain shows.
 
 use base64::Engine;
-use base64::engine::general_purpose::URL_SAFE_NO_PAD as BASE64URL;
+use base64::engine::general_purpose::{STANDARD as BASE64, URL_SAFE_NO_PAD as BASE64URL};
 use ed25519_dalek::{Signature, Signer, SigningKey, VerifyingKey};
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
@@ -69,4 +69,23 @@ impl SealLine {
         key.verify_strict(&[CONTEXT, self.seal.get().as_bytes()].concat(), &signature).ok()?;
         Some((serde_json::from_str(self.seal.get()).ok()?, key))
     }
+}
+
+/// An Ed25519 SubjectPublicKeyInfo in base64 always starts so (RFC 8410), and the key follows.
+const SPKI_PREFIX: &str = "MCowBQYDK2VwAyEA";
+
+pub fn key_to_pem(key: &VerifyingKey) -> String {
+    format!(
+        "-----BEGIN PUBLIC KEY-----\n{SPKI_PREFIX}{}\n-----END PUBLIC KEY-----\n",
+        BASE64.encode(key)
+    )
+}
+
+pub fn key_from_pem(pem: &str) -> Option<VerifyingKey> {
+    let body =
+        pem.split_once("-----BEGIN PUBLIC KEY-----")?.1.split_once("-----END PUBLIC KEY-----")?.0;
+    let key = BASE64
+        .decode(body.split_whitespace().collect::<String>().strip_prefix(SPKI_PREFIX)?)
+        .ok()?;
+    VerifyingKey::try_from(key.as_slice()).ok()
 }

@@ -1,0 +1,166 @@
+//! The HTTPS routes. Their bodies are in [`remit_core::messages`].
+
+mod callers;
+
+use std::sync::Arc;
+
+use axum::body::{Body, Bytes};
+use axum::extract::{DefaultBodyLimit, Query, State};
+use axum::http::{HeaderMap, header};
+use axum::response::IntoResponse;
+use axum::routing::{get, post, put};
+use axum::{Json, Router};
+use base64::Engine;
+use base64::engine::general_purpose::URL_SAFE_NO_PAD as BASE64URL;
+use ed25519_dalek::{Signature, VerifyingKey};
+use remit_core::audit::key_to_pem;
+use remit_core::messages::{
+    Closing, LeaseRequest, LeaseResponse, MAX_SEGMENT, Registration, SIGNATURE_HEADER, Sync, Synced,
+};
+use remit_transport::audit::Segment;
+use remit_transport::shutdown::CancellationToken;
+use serde::Deserialize;
+
+use self::callers::{AgentSidecar, Auditor, Operator};
+use crate::export;
+use crate::leases::Leases;
+use crate::metrics::Metrics;
+use crate::refusal::Refusal;
+use crate::store::Store;
+use crate::tokens::Issuer;
+
+const MAX_MESSAGE: usize = 64 * 1024;
+/// Every bundle of the cluster, after a restart.
+const MAX_SYNC: usize = 256 * 1024 * 1024;
+
+pub(crate) struct Authority {
+    pub(crate) store: Store,
+    pub(crate) leases: Leases,
+    pub(crate) issuer: Issuer,
+    pub(crate) metrics: Metrics,
+    pub(crate) namespace: String,
+    pub(crate) shutdown: CancellationToken,
+}
+
+type Shared = State<Arc<Authority>>;
+
+pub(crate) fn routes(authority: Arc<Authority>) -> Router {
+    Router::new()
+        .route("/v1/sync", post(sync).layer(DefaultBodyLimit::max(MAX_SYNC)))
+        .route("/v1/sidecars/{id}", put(register))
+        .route("/v1/sidecars/{id}/lease", post(lease))
+        .route(
+            "/v1/sidecars/{id}/segments",
+            post(segment).layer(DefaultBodyLimit::max(2 * MAX_SEGMENT)),
+        )
+        .route("/v1/sidecars/{id}/close", post(close))
+        .route("/v1/audit", get(export))
+        .route("/v1/audit/key", get(key))
+        .layer(DefaultBodyLimit::max(MAX_MESSAGE))
+        .with_state(authority)
+}
+
+async fn sync(
+    State(authority): Shared,
+    _: Operator,
+    Json(mut sync): Json<Sync>,
+) -> Result<Json<Synced>, Refusal> {
+    if let Some(issuer) = sync.issuer.take() {
+        authority.issuer.set(issuer);
+    }
+    let synced = authority.leases.sync(sync)?;
+    authority
+        .metrics
+        .sidecars
+        .set(synced.sidecars.iter().map(|(_, count)| i64::from(count.total)).sum());
+    // Apart from the answer, so that a slow disk never holds up a bundle.
+    tokio::spawn(async move {
+        if let Ok(bytes) = authority.store.with(Store::bytes).await {
+            authority.metrics.store_bytes.set(bytes);
+        }
+    });
+    Ok(Json(synced))
+}
+
+async fn register(
+    State(authority): Shared,
+    caller: AgentSidecar,
+    Json(new): Json<Registration>,
+) -> Result<(), Refusal> {
+    let key = BASE64URL
+        .decode(&new.public_key)
+        .ok()
+        .and_then(|key| VerifyingKey::try_from(key.as_slice()).ok());
+    let key = key
+        .ok_or_else(|| Refusal::Malformed("publicKey is not an Ed25519 key in base64url".into()))?;
+    authority.store.with(move |store| store.register(&caller.stored(), Some(&new.pod), &key)).await
+}
+
+async fn lease(
+    State(authority): Shared,
+    caller: AgentSidecar,
+    Json(ask): Json<LeaseRequest>,
+) -> Result<Json<LeaseResponse>, Refusal> {
+    let renewal = authority.leases.renew(caller.id, caller.agent, ask);
+    authority
+        .shutdown
+        .run_until_cancelled(renewal)
+        .await
+        .unwrap_or(Err(Refusal::OutOfSync))
+        .map(Json)
+}
+
+async fn segment(
+    State(authority): Shared,
+    caller: AgentSidecar,
+    headers: HeaderMap,
+    body: Bytes,
+) -> Result<(), Refusal> {
+    let signature = headers
+        .get(SIGNATURE_HEADER)
+        .and_then(|text| Signature::from_slice(&BASE64URL.decode(text).ok()?).ok());
+    let signature = signature
+        .ok_or_else(|| Refusal::Malformed(format!("{SIGNATURE_HEADER} is not a signature")))?;
+    let segment = Segment { body: body.into(), signature };
+    let stored = authority.store.with(move |store| store.append(&caller.stored(), &segment)).await;
+    authority
+        .metrics
+        .records
+        .inc_by(stored.inspect_err(|_| authority.metrics.refused_segments.inc())?);
+    Ok(())
+}
+
+async fn close(
+    State(authority): Shared,
+    caller: AgentSidecar,
+    Json(closing): Json<Closing>,
+) -> Result<(), Refusal> {
+    let sidecar = caller.stored();
+    authority.store.with(move |store| store.close(&sidecar, closing.records)).await?;
+    authority.leases.release(caller.id);
+    Ok(())
+}
+
+#[derive(Deserialize)]
+struct Selection {
+    namespace: Option<String>,
+}
+
+async fn export(
+    State(authority): Shared,
+    auditor: Auditor,
+    Query(selection): Query<Selection>,
+) -> Result<impl IntoResponse, Refusal> {
+    if let Some(only) = auditor.only.filter(|only| Some(only) != selection.namespace.as_ref()) {
+        return Err(Refusal::Forbidden(format!(
+            "this token reads only the records of namespace {only}"
+        )));
+    }
+    let is_running = |id| authority.leases.is_running(id);
+    let lines = export::stream(authority.store.clone(), selection.namespace, &is_running).await?;
+    Ok(([(header::CONTENT_TYPE, "application/jsonl")], Body::from_stream(lines)))
+}
+
+async fn key(State(authority): Shared) -> String {
+    key_to_pem(&authority.store.key().verifying_key())
+}

@@ -1,0 +1,86 @@
+//! Who is calling. A handler that takes one of these is refused, before its body is read, to everyone else.
+
+use std::sync::Arc;
+
+use axum::extract::{FromRequestParts, Path};
+use axum::http::request::Parts;
+use remit_core::messages::{AgentName, OPERATOR_PATH, TOKEN_HEADER};
+use remit_transport::server::Peer;
+use uuid::Uuid;
+
+use super::Authority;
+use crate::refusal::Refusal;
+use crate::store::Sidecar;
+
+fn spiffe_path(parts: &Parts) -> Result<&str, Refusal> {
+    match parts.extensions.get() {
+        Some(Peer(Some(id))) => Ok(id.path()),
+        _ => Err(Refusal::Unauthenticated("this needs an SVID as the client certificate".into())),
+    }
+}
+
+pub(super) struct Operator;
+
+impl FromRequestParts<Arc<Authority>> for Operator {
+    type Rejection = Refusal;
+
+    async fn from_request_parts(parts: &mut Parts, _: &Arc<Authority>) -> Result<Self, Refusal> {
+        match spiffe_path(parts)? {
+            OPERATOR_PATH => Ok(Self),
+            _ => Err(Refusal::Forbidden("only the operator may do this".into())),
+        }
+    }
+}
+
+/// The sidecar named in the path, and the Agent named in its SVID.
+pub(super) struct AgentSidecar {
+    pub(super) id: Uuid,
+    pub(super) agent: AgentName,
+}
+
+impl AgentSidecar {
+    pub(super) fn stored(&self) -> Sidecar {
+        Sidecar {
+            id: self.id,
+            namespace: self.agent.namespace.clone(),
+            agent: self.agent.to_string(),
+        }
+    }
+}
+
+impl FromRequestParts<Arc<Authority>> for AgentSidecar {
+    type Rejection = Refusal;
+
+    async fn from_request_parts(
+        parts: &mut Parts,
+        state: &Arc<Authority>,
+    ) -> Result<Self, Refusal> {
+        let agent = AgentName::from_spiffe_path(spiffe_path(parts)?)
+            .ok_or_else(|| Refusal::Forbidden("only an Agent's sidecar may do this".into()))?;
+        let Path(id) = Path::from_request_parts(parts, state)
+            .await
+            .map_err(|error| Refusal::Malformed(error.body_text()))?;
+        Ok(Self { id, agent })
+    }
+}
+
+/// A person who may read the records of one namespace, or of all.
+pub(super) struct Auditor {
+    pub(super) only: Option<String>,
+}
+
+impl FromRequestParts<Arc<Authority>> for Auditor {
+    type Rejection = Refusal;
+
+    async fn from_request_parts(
+        parts: &mut Parts,
+        authority: &Arc<Authority>,
+    ) -> Result<Self, Refusal> {
+        let token = parts.headers.get(TOKEN_HEADER).and_then(|token| token.to_str().ok());
+        let token = token.ok_or_else(|| {
+            Refusal::Unauthenticated(format!("this needs a token in {TOKEN_HEADER}"))
+        })?;
+        let namespace = authority.issuer.auditor_namespace(token)?;
+        Ok(Self { only: (namespace != authority.namespace).then_some(namespace) })
+    }
+}

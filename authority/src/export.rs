@@ -1,0 +1,76 @@
+//! Streams chains as JSON Lines, each followed by its signed seal.
+
+use futures::Stream;
+use jiff::Timestamp;
+use remit_core::audit::{ChainState, Seal};
+use remit_transport::random;
+use uuid::Uuid;
+
+use crate::refusal::Refusal;
+use crate::store::{Chain, Store};
+
+const BEFORE_FIRST: i64 = -1;
+
+struct Cursor {
+    chains: Vec<(Chain, ChainState)>,
+    export_id: Uuid,
+    exported: Timestamp,
+    chain: usize,
+    segment: i64,
+}
+
+impl Cursor {
+    fn next(&mut self, store: &Store) -> Result<Option<Vec<u8>>, Refusal> {
+        let Some((chain, state)) = self.chains.get(self.chain) else { return Ok(None) };
+        if let Some((segment, lines)) = store.segment_after(chain, self.segment)? {
+            self.segment = segment;
+            return Ok(Some(lines));
+        }
+        (self.chain, self.segment) = (self.chain + 1, BEFORE_FIRST);
+        let seal = Seal {
+            agent_id: chain.agent_id.clone(),
+            agent: chain.agent.clone(),
+            pod: chain.pod.clone(),
+            state: *state,
+            head: chain.head.clone(),
+            export_id: self.export_id,
+            exported: self.exported,
+            chain: self.chain as u64,
+            chains: self.chains.len() as u64,
+        };
+        let line = seal
+            .sign(store.key())
+            .and_then(|line| serde_json::to_string(&line))
+            .map_err(std::io::Error::from)?;
+        Ok(Some((line + "\n").into_bytes()))
+    }
+}
+
+/// The chains of `namespace`, or of all, as they stand now. The store is locked for one segment at a time.
+pub(crate) async fn stream(
+    store: Store,
+    namespace: Option<String>,
+    is_running: &(dyn Fn(Uuid) -> bool + Sync),
+) -> Result<impl Stream<Item = Result<Vec<u8>, Refusal>> + use<>, Refusal> {
+    let with_state = |chain: Chain| match chain.closed {
+        true => (chain, ChainState::Closed),
+        false if chain.sidecar.parse().is_ok_and(is_running) => (chain, ChainState::Open),
+        false => (chain, ChainState::Incomplete),
+    };
+    let chains = store.with(move |store| store.chains(namespace.as_deref())).await?;
+    let chains = chains.into_iter().map(with_state).collect();
+    let cursor = Cursor {
+        chains,
+        export_id: random::uuid()?,
+        exported: Timestamp::now(),
+        chain: 0,
+        segment: BEFORE_FIRST,
+    };
+    Ok(futures::stream::try_unfold((store, cursor), |(store, mut cursor)| async move {
+        store
+            .with(move |store| {
+                Ok(cursor.next(store)?.map(|lines| (lines, (store.clone(), cursor))))
+            })
+            .await
+    }))
+}

@@ -1,0 +1,234 @@
+//! What the operator has published, and which sidecars hold it. All in memory: the operator refills it after a restart.
+
+use std::collections::HashMap;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use remit_core::audit::sha256_hex;
+use remit_core::messages::{
+    AgentName, LeaseRequest, LeaseResponse, Publication, SidecarCount, Sync, Synced,
+};
+use remit_transport::random;
+use tokio::sync::watch;
+use tokio::time::{Instant, timeout};
+use uuid::Uuid;
+
+use crate::refusal::Refusal;
+
+const LONGEST_POLL: Duration = Duration::from_secs(20);
+/// An operator that has been silent for longer may have missed a change.
+const OPERATOR_SILENCE: Duration = Duration::from_secs(15);
+/// A sidecar that has been silent for longer is taken to be gone.
+const SIDECAR_SILENCE: Duration = Duration::from_secs(45);
+
+#[derive(Clone, PartialEq)]
+enum Published {
+    Bundle { signed: String, hash: String },
+    Withdrawn(String),
+    Absent,
+}
+
+impl From<Publication> for Published {
+    fn from(publication: Publication) -> Self {
+        match publication {
+            Publication::Bundle(signed) => {
+                Self::Bundle { hash: sha256_hex(signed.as_bytes()), signed }
+            }
+            Publication::Withdrawn(reason) => Self::Withdrawn(reason),
+            Publication::Deleted => Self::Absent,
+        }
+    }
+}
+
+struct Presence {
+    agent: AgentName,
+    holding: Option<String>,
+    seen: Instant,
+}
+
+#[derive(Clone, Copy)]
+struct LastSync {
+    state: Uuid,
+    at: Instant,
+    lease: Duration,
+}
+
+#[derive(Default)]
+struct Table {
+    last_sync: Option<LastSync>,
+    agents: HashMap<AgentName, watch::Sender<Published>>,
+    sidecars: HashMap<Uuid, Presence>,
+}
+
+impl Table {
+    fn agent(&mut self, name: AgentName) -> &watch::Sender<Published> {
+        self.agents.entry(name).or_insert_with(|| watch::Sender::new(Published::Absent))
+    }
+
+    fn in_sync(&self) -> Result<LastSync, Refusal> {
+        self.last_sync.filter(|sync| sync.at.elapsed() < OPERATOR_SILENCE).ok_or(Refusal::OutOfSync)
+    }
+
+    fn count_sidecars(&self) -> Vec<(AgentName, SidecarCount)> {
+        let mut counts = HashMap::<&AgentName, SidecarCount>::new();
+        for sidecar in self.sidecars.values() {
+            let current = self.agents.get(&sidecar.agent).is_some_and(|published| {
+                matches!(&*published.borrow(), Published::Bundle { hash, .. } if Some(hash) == sidecar.holding.as_ref())
+            });
+            let count = counts.entry(&sidecar.agent).or_default();
+            count.total += 1;
+            count.current += u32::from(current);
+        }
+        counts.into_iter().map(|(agent, count)| (agent.clone(), count)).collect()
+    }
+}
+
+pub(crate) struct Leases {
+    table: Mutex<Table>,
+    started: Instant,
+}
+
+impl Leases {
+    pub(crate) fn new() -> Self {
+        Self { table: Mutex::default(), started: Instant::now() }
+    }
+
+    pub(crate) fn sync(&self, sync: Sync) -> Result<Synced, Refusal> {
+        let mut changes: HashMap<_, _> =
+            sync.agents.into_iter().map(|(name, new)| (name, new.into())).collect();
+        let mut table = self.table.lock();
+        match sync.since {
+            None => table
+                .agents
+                .keys()
+                .for_each(|name| _ = changes.entry(name.clone()).or_insert(Published::Absent)),
+            Some(since) if table.last_sync.is_some_and(|last| last.state == since) => {}
+            Some(_) => {
+                return Err(Refusal::Conflict(
+                    "the authority holds another state; send everything".into(),
+                ));
+            }
+        }
+        let state = random::uuid()?;
+        table.last_sync = Some(LastSync {
+            state,
+            at: Instant::now(),
+            lease: Duration::from_secs(sync.lease_seconds),
+        });
+        for (name, new) in changes {
+            table.agent(name).send_if_modified(|old| std::mem::replace(old, new) != *old);
+        }
+        table
+            .agents
+            .retain(|_, agent| agent.receiver_count() > 0 || *agent.borrow() != Published::Absent);
+        table.sidecars.retain(|_, sidecar| sidecar.seen.elapsed() < SIDECAR_SILENCE);
+        Ok(Synced { state, sidecars: table.count_sidecars() })
+    }
+
+    /// Answers at once if there is news for the sidecar, or else when there is or when its lease is due for renewal.
+    pub(crate) async fn renew(
+        &self,
+        id: Uuid,
+        agent: AgentName,
+        ask: LeaseRequest,
+    ) -> Result<LeaseResponse, Refusal> {
+        let (mut published, lease) = {
+            let mut table = self.table.lock();
+            let presence = Presence {
+                agent: agent.clone(),
+                holding: ask.holding.clone(),
+                seen: Instant::now(),
+            };
+            table.sidecars.insert(id, presence);
+            let lease = table.in_sync()?.lease;
+            (table.agent(agent.clone()).subscribe(), lease)
+        };
+        let absent = format!("Agent {agent} does not exist");
+        let is_news = |published: &Published| match published {
+            Published::Bundle { hash, .. } => ask.holding.as_ref() != Some(hash),
+            Published::Withdrawn(reason) => ask.withdrawn.as_ref() != Some(reason),
+            Published::Absent => ask.withdrawn.as_ref() != Some(&absent),
+        };
+        drop(timeout(LONGEST_POLL.min(lease / 4), published.wait_for(is_news)).await);
+        let seconds = self.table.lock().in_sync()?.lease.as_secs();
+        Ok(match &*published.borrow() {
+            current @ Published::Bundle { signed, .. } => {
+                LeaseResponse::Granted { seconds, bundle: is_news(current).then(|| signed.clone()) }
+            }
+            Published::Withdrawn(reason) => LeaseResponse::Withdrawn { reason: reason.clone() },
+            Published::Absent => LeaseResponse::Withdrawn { reason: absent.clone() },
+        })
+    }
+
+    pub(crate) fn release(&self, id: Uuid) {
+        self.table.lock().sidecars.remove(&id);
+    }
+
+    /// Just after a restart, every sidecar gets the benefit of the doubt.
+    pub(crate) fn is_running(&self, id: Uuid) -> bool {
+        let seen = self.table.lock().sidecars.get(&id).map_or(self.started, |sidecar| sidecar.seen);
+        seen.elapsed() < SIDECAR_SILENCE
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn triage() -> AgentName {
+        AgentName::new("support", "triage")
+    }
+
+    fn publish(
+        leases: &Leases,
+        since: Option<Uuid>,
+        bundle: Option<&str>,
+    ) -> Result<Synced, Refusal> {
+        let agents = bundle
+            .map(|bundle| (triage(), Publication::Bundle(bundle.into())))
+            .into_iter()
+            .collect();
+        leases.sync(Sync { since, lease_seconds: 900, agents, issuer: None })
+    }
+
+    async fn renew(leases: &Leases, holding: &str) -> Result<LeaseResponse, Refusal> {
+        let ask = LeaseRequest { holding: Some(sha256_hex(holding.as_bytes())), withdrawn: None };
+        leases.renew(Uuid::nil(), triage(), ask).await
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_waiting_sidecar_is_woken_by_a_new_bundle_and_by_its_agents_deletion() {
+        let leases = Leases::new();
+        let state = publish(&leases, None, Some("one")).unwrap().state;
+        let (answer, synced) = tokio::join!(biased; renew(&leases, "one"), async { publish(&leases, Some(state), Some("two")) });
+        assert_eq!(
+            answer.unwrap(),
+            LeaseResponse::Granted { seconds: 900, bundle: Some("two".into()) }
+        );
+        assert_eq!(synced.unwrap().sidecars, [(triage(), SidecarCount { total: 1, current: 0 })]);
+        let (answer, _) =
+            tokio::join!(biased; renew(&leases, "two"), async { publish(&leases, None, None) });
+        assert_eq!(
+            answer.unwrap(),
+            LeaseResponse::Withdrawn { reason: "Agent support/triage does not exist".into() }
+        );
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn no_lease_is_granted_unless_the_operator_is_in_sync() {
+        let leases = Leases::new();
+        assert!(matches!(renew(&leases, "one").await, Err(Refusal::OutOfSync)));
+        assert!(matches!(
+            publish(&leases, Some(Uuid::max()), Some("one")),
+            Err(Refusal::Conflict(_))
+        ));
+        publish(&leases, None, Some("one")).unwrap();
+        assert!(
+            matches!(renew(&leases, "one").await, Err(Refusal::OutOfSync)),
+            "it fell silent during the poll"
+        );
+        assert!(leases.is_running(Uuid::nil()));
+        tokio::time::advance(SIDECAR_SILENCE).await;
+        assert!(!leases.is_running(Uuid::nil()));
+    }
+}

@@ -1,0 +1,222 @@
+//! The authority inside a local proxy: the same spool, segments and store, with no network between them.
+
+use std::collections::HashSet;
+use std::fs::{self, File};
+use std::io::Write;
+use std::path::{Path, PathBuf};
+
+use anyhow::Context;
+use ed25519_dalek::{SigningKey, VerifyingKey};
+use futures::TryStreamExt;
+use remit_core::audit::Author;
+use remit_transport::audit::{AuditLog, Destination, Segment, SpoolError};
+use remit_transport::random;
+use remit_transport::shutdown::CancellationToken;
+use tokio_util::task::TaskTracker;
+use uuid::Uuid;
+
+use crate::export;
+use crate::store::{self, Sidecar, Store};
+
+const CLOSE_LIMIT: std::time::Duration = std::time::Duration::from_secs(15);
+
+/// One proxy's chain in a state folder that other proxies may be using too.
+pub struct Local {
+    audit: AuditLog,
+    key: SigningKey,
+    stop: CancellationToken,
+    shippers: TaskTracker,
+}
+
+impl Local {
+    /// Starts a chain for the proxy called `name`, and finishes those of proxies that were killed.
+    pub fn open(state_dir: &Path, name: &str) -> anyhow::Result<Self> {
+        let state = State::open(state_dir)?;
+        let (stop, shippers) = (CancellationToken::new(), TaskTracker::new());
+        let _turn = take_turn(state_dir)?;
+        for orphan in state.survey()?.orphans {
+            shippers.spawn(orphan.finish());
+        }
+        let own = state.spool(random::uuid()?, name)?;
+        let (audit, stopping) = (own.audit.clone(), stop.clone());
+        shippers.spawn(async move {
+            own.audit.ship_to(&own, &stopping).await;
+            own.remove()
+        });
+        shippers.close();
+        Ok(Self { audit, key: state.key, stop, shippers })
+    }
+
+    pub fn audit(&self) -> AuditLog {
+        self.audit.clone()
+    }
+
+    /// The key that this proxy is registered with.
+    pub fn key(&self) -> &SigningKey {
+        &self.key
+    }
+
+    /// Stores the last records and closes the chain.
+    pub async fn close(&self) {
+        self.stop.cancel();
+        if tokio::time::timeout(CLOSE_LIMIT, self.shippers.wait()).await.is_err() {
+            tracing::warn!(
+                "audit records remain in the spool; the next proxy or export will store them"
+            );
+        }
+    }
+
+    /// Writes every chain in `state_dir` as JSON Lines.
+    pub async fn export(state_dir: &Path, out: &mut impl Write) -> anyhow::Result<()> {
+        let state = State::existing(state_dir)?;
+        let Survey { orphans, running } = take_turn(state_dir).and_then(|_turn| state.survey())?;
+        for orphan in orphans {
+            orphan.finish().await?;
+        }
+        let mut lines =
+            std::pin::pin!(export::stream(state.store, None, &|id| running.contains(&id)).await?);
+        while let Some(lines) = lines.try_next().await? {
+            out.write_all(&lines)?;
+        }
+        Ok(())
+    }
+
+    /// The key that seals exports of `state_dir`.
+    pub fn export_key(state_dir: &Path) -> anyhow::Result<VerifyingKey> {
+        Ok(State::existing(state_dir)?.store.key().verifying_key())
+    }
+}
+
+/// Held while spools are made, adopted or removed, so that no process finds one half made.
+fn take_turn(state_dir: &Path) -> anyhow::Result<File> {
+    let lock = || {
+        let file = File::create(state_dir.join("remit.lock"))?;
+        file.lock().map(|()| file)
+    };
+    lock().with_context(|| format!("cannot write in {}", state_dir.display()))
+}
+
+struct State {
+    dir: PathBuf,
+    store: Store,
+    key: SigningKey,
+}
+
+#[derive(Default)]
+struct Survey {
+    orphans: Vec<Spooled>,
+    running: HashSet<Uuid>,
+}
+
+impl State {
+    fn open(dir: &Path) -> anyhow::Result<Self> {
+        store::create_private(dir).with_context(|| format!("cannot make {}", dir.display()))?;
+        // SQLite does not wait for another process that is switching a new database to its journal mode.
+        let store = take_turn(dir).and_then(|_turn| Store::open(dir))?;
+        fs::create_dir_all(dir.join("spool"))?;
+        Ok(Self { dir: dir.to_owned(), store, key: SigningKey::from_bytes(&random::bytes()?) })
+    }
+
+    fn existing(dir: &Path) -> anyhow::Result<Self> {
+        anyhow::ensure!(
+            dir.join(store::FILE).is_file(),
+            "{} holds no state of `remit proxy`",
+            dir.display()
+        );
+        Self::open(dir)
+    }
+
+    fn spool(&self, id: Uuid, name: &str) -> anyhow::Result<Spooled> {
+        let dir = self.dir.join("spool").join(id.to_string());
+        let author = Author { agent_id: format!("localhost/{id}"), agent: name.to_owned() };
+        let audit = AuditLog::open(&dir, id, author, self.key.clone())?;
+        let sidecar = Sidecar { id, namespace: String::new(), agent: name.to_owned() };
+        self.store.register(&sidecar, None, &self.key.verifying_key())?;
+        Ok(Spooled { state_dir: self.dir.clone(), dir, store: self.store.clone(), sidecar, audit })
+    }
+
+    fn survey(&self) -> anyhow::Result<Survey> {
+        let mut survey = Survey::default();
+        for entry in fs::read_dir(self.dir.join("spool"))? {
+            let Ok(id) = entry?.file_name().to_string_lossy().parse() else { continue };
+            let Some(name) = self.store.agent_of(id)? else { continue };
+            match self.spool(id, &name) {
+                Ok(orphan) => survey.orphans.push(orphan),
+                Err(error) if matches!(error.downcast_ref(), Some(SpoolError::InUse)) => {
+                    _ = survey.running.insert(id)
+                }
+                Err(error) => return Err(error),
+            }
+        }
+        Ok(survey)
+    }
+}
+
+struct Spooled {
+    state_dir: PathBuf,
+    dir: PathBuf,
+    store: Store,
+    sidecar: Sidecar,
+    audit: AuditLog,
+}
+
+impl Spooled {
+    async fn finish(self) -> anyhow::Result<()> {
+        self.audit.finish(&self).await?;
+        self.remove()
+    }
+
+    fn remove(self) -> anyhow::Result<()> {
+        take_turn(&self.state_dir).and_then(|_turn| Ok(fs::remove_dir_all(&self.dir)?))
+    }
+}
+
+impl Destination for Spooled {
+    async fn ship(&self, segment: Segment) -> anyhow::Result<()> {
+        let sidecar = self.sidecar.clone();
+        Ok(self.store.with(move |store| store.append(&sidecar, &segment).map(drop)).await?)
+    }
+
+    async fn close(&self, records: u64) -> anyhow::Result<()> {
+        let sidecar = self.sidecar.clone();
+        Ok(self.store.with(move |store| store.close(&sidecar, records)).await?)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use remit_core::audit::{Entry, Summary, Verifier};
+
+    use super::*;
+
+    #[tokio::test]
+    async fn an_export_holds_every_record_of_closed_and_killed_proxies() {
+        let dir = tempfile::tempdir().unwrap();
+        let (closed, running) = (
+            Local::open(dir.path(), "closed").unwrap(),
+            Local::open(dir.path(), "running").unwrap(),
+        );
+        let killed = State::open(dir.path()).unwrap().spool(Uuid::max(), "killed").unwrap();
+        for audit in [&closed.audit, &killed.audit, &killed.audit] {
+            audit.record(Entry::default()).unwrap();
+        }
+        drop(killed);
+        closed.close().await;
+        assert!(matches!(closed.audit.record(Entry::default()), Err(SpoolError::Closed)));
+
+        let mut export = Vec::new();
+        Local::export(dir.path(), &mut export).await.unwrap();
+        let mut verifier = Verifier::new(Some(Local::export_key(dir.path()).unwrap()));
+        let lines = std::str::from_utf8(&export).unwrap().lines();
+        (1..)
+            .zip(lines)
+            .try_for_each(|(number, line)| verifier.feed(number, line.as_bytes()))
+            .unwrap();
+        assert_eq!(
+            verifier.finish(),
+            Ok(Summary { records: 3, chains: 2, incomplete_chains: 0, key_trusted: true })
+        );
+        running.audit.record(Entry::default()).unwrap();
+        assert_eq!(fs::read_dir(dir.path().join("spool")).unwrap().count(), 1);
+    }
+}

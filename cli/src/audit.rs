@@ -1,0 +1,30 @@
+//! `remit audit`.
+
+mod source;
+mod verify;
+
+use crate::outcome::Outcome;
+
+#[derive(clap::Args)]
+pub(crate) struct Args {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(clap::Subcommand)]
+enum Command {
+    /// Print audit records as JSON Lines, each chain closed by a signed seal
+    Export(source::ExportArgs),
+    /// Check an export, and name the first bad record
+    Verify(verify::Args),
+    /// Print the public key that seals exports
+    Key(source::Source),
+}
+
+pub(crate) async fn run(args: Args) -> anyhow::Result<Outcome> {
+    match args.command {
+        Command::Export(args) => source::export(args).await.map(|()| Outcome::Success),
+        Command::Verify(args) => verify::run(args),
+        Command::Key(source) => source::key(source).await.map(|()| Outcome::Success),
+    }
+}

@@ -1,0 +1,105 @@
+//! `remit audit verify`, which needs nothing but the export.
+
+use std::fs::File;
+use std::io::{self, BufRead, BufReader, Read};
+use std::path::{Path, PathBuf};
+
+use anyhow::Context;
+use ed25519_dalek::VerifyingKey;
+use remit_core::audit::{Fault, MAX_LINE, Summary, Verifier, key_from_pem};
+use serde_json::json;
+
+use crate::outcome::{Outcome, Output, print_json, print_line};
+
+const MAX_KEY_FILE: u64 = 16 * 1024;
+const BOM: &[u8] = b"\xef\xbb\xbf";
+
+#[derive(clap::Args)]
+pub(super) struct Args {
+    /// What `remit audit export` printed, or - for standard input
+    file: PathBuf,
+    /// The public key that must have sealed it, from `remit audit key`
+    #[arg(long, value_name = "FILE")]
+    key: Option<PathBuf>,
+    #[command(flatten)]
+    output: Output,
+}
+
+pub(super) fn run(args: Args) -> anyhow::Result<Outcome> {
+    let verifier = Verifier::new(args.key.as_deref().map(read_key).transpose()?);
+    let verdict = match args.file.to_str() {
+        Some("-") => verify(verifier, io::stdin().lock()),
+        _ => File::open(&args.file).and_then(|file| verify(verifier, BufReader::new(file))),
+    };
+    let verdict = verdict.with_context(|| format!("cannot read {}", args.file.display()))?;
+    match (&verdict, args.output.is_json()) {
+        (Ok(summary), true) => print_json(&json!({"valid": true, "summary": summary}))?,
+        (Err(fault), true) => print_json(&json!({"valid": false, "fault": fault}))?,
+        (Ok(summary), false) => print_summary(summary)?,
+        (Err(fault), false) => print_line(format_args!("FAILED at {fault}"))?,
+    }
+    Ok(if verdict.is_ok() { Outcome::Success } else { Outcome::Finding })
+}
+
+fn read_key(path: &Path) -> anyhow::Result<VerifyingKey> {
+    let mut pem = Vec::new();
+    (File::open(path).and_then(|file| file.take(MAX_KEY_FILE).read_to_end(&mut pem)))
+        .with_context(|| format!("cannot read {}", path.display()))?;
+    key_from_pem(&String::from_utf8_lossy(&pem)).with_context(|| {
+        format!(
+            "{} is not an Ed25519 public key in PEM, as `remit audit key` prints",
+            path.display()
+        )
+    })
+}
+
+/// Line endings, blank lines and a byte order mark are no part of any record, so they may change in transit.
+fn verify(mut verifier: Verifier, mut input: impl BufRead) -> io::Result<Result<Summary, Fault>> {
+    let limit = (BOM.len() + MAX_LINE + "\r\n".len()) as u64;
+    let mut text = Vec::new();
+    for line in 1.. {
+        text.clear();
+        if input.by_ref().take(limit).read_until(b'\n', &mut text)? == 0 {
+            break;
+        }
+        if line == 1 && (text.starts_with(b"\xff\xfe") || text.starts_with(b"\xfe\xff")) {
+            return Err(io::Error::other("it is UTF-16, and an export is UTF-8; convert it back"));
+        }
+        if text.len() as u64 == limit && !text.ends_with(b"\n") {
+            return Ok(Err(Fault {
+                line,
+                event_id: None,
+                problem: format!("longer than {MAX_LINE} bytes"),
+            }));
+        }
+        let record = text.strip_prefix(BOM).unwrap_or(&text).trim_ascii();
+        if !record.is_empty()
+            && let Err(fault) = verifier.feed(line, record)
+        {
+            return Ok(Err(fault));
+        }
+    }
+    Ok(verifier.finish())
+}
+
+fn print_summary(summary: &Summary) -> io::Result<()> {
+    let count =
+        |number: u64, noun: &str| format!("{number} {noun}{}", if number == 1 { "" } else { "s" });
+    print_line(format_args!(
+        "OK: {} in {}",
+        count(summary.records, "record"),
+        count(summary.chains, "chain")
+    ))?;
+    if summary.incomplete_chains > 0 {
+        let chains = count(summary.incomplete_chains, "chain");
+        print_line(format_args!(
+            "Incomplete: {chains} whose sidecar was lost, perhaps with its last records."
+        ))?;
+    }
+    if !summary.key_trusted {
+        print_line(
+            "No --key was given, so this shows that the export is consistent, but not who sealed it.",
+        )?;
+    }
+    Ok(())
+}

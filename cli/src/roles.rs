@@ -1,0 +1,48 @@
+//! `remit operator`, `remit webhook` and `remit authority`: the servers that the chart runs.
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+
+use remit_transport::telemetry;
+
+use crate::outcome::Outcome;
+
+#[derive(clap::Args)]
+struct Server {
+    /// The namespace that Remit is installed in
+    #[arg(long, env = "REMIT_NAMESPACE", default_value = "remit-system")]
+    namespace: String,
+    /// Where to serve HTTPS
+    #[arg(long, value_name = "ADDR", default_value = "[::]:8443")]
+    listen: SocketAddr,
+    /// Where to serve /ready, /live and /metrics
+    #[arg(long, value_name = "ADDR", default_value = "[::]:9090")]
+    admin_listen: SocketAddr,
+}
+
+#[derive(clap::Args)]
+pub(crate) struct AuthorityArgs {
+    #[command(flatten)]
+    server: Server,
+    /// The mounted Secret that the operator keeps
+    #[arg(long, value_name = "DIR", default_value = "/var/run/remit/secrets")]
+    secrets_dir: PathBuf,
+    /// Where the database lives
+    #[arg(long, value_name = "DIR", default_value = "/var/lib/remit")]
+    state: PathBuf,
+}
+
+pub(crate) async fn authority(args: AuthorityArgs) -> anyhow::Result<Outcome> {
+    telemetry::init();
+    let AuthorityArgs { server: Server { namespace, listen, admin_listen }, secrets_dir, state } =
+        args;
+    remit_authority::run(remit_authority::Config {
+        namespace,
+        secrets_dir,
+        state_dir: state,
+        listen,
+        admin_listen,
+    })
+    .await?;
+    Ok(Outcome::Success)
+}

@@ -1,0 +1,120 @@
+//! A sidecar's ties to the control plane: its SVID, its lease and bundle, and its audit chain.
+//!
+//! Nothing here blocks the sidecar's start, so one in Monitor mode runs even while the control plane is down.
+
+mod authority;
+mod identity;
+mod lease;
+mod metrics;
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::Context;
+use ed25519_dalek::SigningKey;
+use remit_core::audit::Author;
+use remit_core::messages::AgentName;
+use remit_core::pod::{self, Trust};
+use tokio::sync::watch;
+use tokio_util::task::TaskTracker;
+use url::Url;
+use uuid::Uuid;
+
+pub use self::lease::{Lease, Standing};
+use crate::audit::AuditLog;
+use crate::shutdown::CancellationToken;
+
+/// Within a pod's default grace period of 30 s.
+const CLOSE_LIMIT: Duration = Duration::from_secs(20);
+
+pub struct Config {
+    pub agent: AgentName,
+    pub pod_name: String,
+    pub pod_uid: Uuid,
+    pub trust: Trust,
+    pub operator: Url,
+    pub authority: Url,
+    /// The folder that holds the volumes named in [`remit_core::pod`].
+    pub mounts: PathBuf,
+}
+
+impl Config {
+    fn mounted(&self, volume: &str, file: &str) -> PathBuf {
+        self.mounts.join(Path::new(volume).file_name().unwrap_or_default()).join(file)
+    }
+}
+
+pub struct Uplink {
+    audit: AuditLog,
+    key: SigningKey,
+    standing: watch::Receiver<Standing>,
+    stop: CancellationToken,
+    shipper: TaskTracker,
+}
+
+impl Uplink {
+    pub fn start(config: Config, registry: &prometheus::Registry) -> anyhow::Result<Self> {
+        let config = Arc::new(config);
+        let key = identity::signing_key(&config.mounted(pod::STATE_DIR, "aip.key"))?;
+        let agent_id = format!("{}/{}", config.trust.trust_domain, config.pod_uid);
+        let author = Author { agent_id, agent: config.agent.to_string() };
+        let audit = AuditLog::open(
+            &config.mounted(pod::SPOOL_DIR, ""),
+            config.pod_uid,
+            author,
+            key.clone(),
+        )?;
+
+        let (svid_sender, svid) = watch::channel(None);
+        let (standing_sender, standing) = watch::channel(Standing::default());
+        registry.register(Box::new(metrics::Gauges::new(
+            audit.clone(),
+            svid.clone(),
+            standing.clone(),
+        )?))?;
+        let operator =
+            crate::tls::client(&config.trust.ca, None).context("cannot use the trusted CA")?;
+        let authority = authority::Authority::new(Arc::clone(&config), key.verifying_key(), svid);
+
+        let (stop, shipper) = (CancellationToken::new(), TaskTracker::new());
+        let leasing =
+            lease::Holder::new(Arc::clone(&config), standing_sender).run(authority.clone());
+        tokio::spawn(stop.clone().run_until_cancelled_owned(leasing));
+        let (log, stopping) = (audit.clone(), stop.clone());
+        shipper.spawn(async move {
+            tokio::select! {
+                () = log.ship_to(&authority, &stopping) => {}
+                () = identity::keep_svid(&config, &operator, svid_sender) => {}
+            }
+        });
+        shipper.close();
+        Ok(Self { audit, key, standing, stop, shipper })
+    }
+
+    pub fn audit(&self) -> AuditLog {
+        self.audit.clone()
+    }
+
+    /// Changes with each new bundle and each renewal. A lease that simply runs out is not announced.
+    pub fn standing(&self) -> watch::Receiver<Standing> {
+        self.standing.clone()
+    }
+
+    /// The key that this sidecar is registered with.
+    pub fn key(&self) -> &SigningKey {
+        &self.key
+    }
+
+    /// Ships the last records and closes the chain. Later records are refused.
+    pub async fn close(&self) {
+        self.stop.cancel();
+        if tokio::time::timeout(CLOSE_LIMIT, self.shipper.wait()).await.is_err() {
+            let unshipped_bytes = self.audit.spooled_bytes();
+            tracing::error!(
+                unshipped_bytes,
+                "cannot reach the authority, so the audit chain stays incomplete"
+            );
+        }
+    }
+}

@@ -1,0 +1,90 @@
+//! The sidecar's calls to the authority.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use anyhow::Context;
+use base64::Engine;
+use base64::engine::general_purpose::URL_SAFE_NO_PAD as BASE64URL;
+use ed25519_dalek::VerifyingKey;
+use remit_core::messages::{Closing, LeaseRequest, LeaseResponse, Registration, SIGNATURE_HEADER};
+use reqwest::{RequestBuilder, StatusCode};
+use tokio::sync::watch;
+use tokio::time::timeout;
+
+use super::Config;
+use super::identity::Svid;
+use crate::audit::{Destination, Segment};
+use crate::exchange::{self, Refused};
+
+/// How long a call waits for the first SVID before the authority counts as unreachable.
+const SVID_PATIENCE: Duration = Duration::from_secs(2);
+/// The authority holds a poll for up to 20 s.
+const POLL_LIMIT: Duration = Duration::from_secs(30);
+
+#[derive(Clone)]
+pub(super) struct Authority {
+    config: Arc<Config>,
+    key: VerifyingKey,
+    svid: watch::Receiver<Option<Svid>>,
+    registered: Arc<AtomicBool>,
+}
+
+impl Authority {
+    pub(super) fn new(
+        config: Arc<Config>,
+        key: VerifyingKey,
+        svid: watch::Receiver<Option<Svid>>,
+    ) -> Self {
+        Self { config, key, svid, registered: Arc::default() }
+    }
+
+    pub(super) async fn renew(&self, ask: &LeaseRequest) -> anyhow::Result<LeaseResponse> {
+        exchange::json(self.post("lease").await?.timeout(POLL_LIMIT), ask).await
+    }
+
+    /// A request to one of this sidecar's routes, after registering if that is still to do.
+    async fn post(&self, route: &str) -> anyhow::Result<RequestBuilder> {
+        let mut svid = self.svid.clone();
+        drop(timeout(SVID_PATIENCE, svid.wait_for(Option::is_some)).await);
+        let client = svid.borrow().as_ref().context("the sidecar has no SVID yet")?.client.clone();
+        let own = self.config.authority.join(&format!("/v1/sidecars/{}", self.config.pod_uid))?;
+        if !self.registered.load(Ordering::Relaxed) {
+            let registration = Registration {
+                pod: self.config.pod_name.clone(),
+                public_key: BASE64URL.encode(self.key),
+            };
+            exchange::send(exchange::with_json(client.put(own.clone()), &registration)?).await?;
+            self.registered.store(true, Ordering::Relaxed);
+        }
+        Ok(client.post(format!("{own}/{route}")))
+    }
+
+    /// An authority that has lost its store no longer knows this sidecar, so the next attempt registers again.
+    async fn store(&self, request: RequestBuilder) -> anyhow::Result<()> {
+        exchange::send(request).await.map(drop).inspect_err(|error| {
+            if let Some(Refused { status: StatusCode::NOT_FOUND, .. }) = error.downcast_ref() {
+                self.registered.store(false, Ordering::Relaxed);
+            }
+        })
+    }
+}
+
+impl Destination for Authority {
+    async fn ship(&self, segment: Segment) -> anyhow::Result<()> {
+        let signature = BASE64URL.encode(segment.signature.to_bytes());
+        self.store(
+            self.post("segments").await?.header(SIGNATURE_HEADER, signature).body(segment.body),
+        )
+        .await
+    }
+
+    async fn close(&self, records: u64) -> anyhow::Result<()> {
+        let close = async {
+            self.store(exchange::with_json(self.post("close").await?, &Closing { records })?).await
+        };
+        // An empty chain is not worth holding up the pod's end for.
+        close.await.or_else(|error| if records == 0 { Ok(()) } else { Err(error) })
+    }
+}

@@ -1,0 +1,178 @@
+//! Holds the lease, and keeps the bundle current.
+//!
+//! The authority's word decides which bundle is in force. The ConfigMap counts only while the authority cannot be
+//! reached, and only if it is newer, so putting an old one back grants nothing.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+use std::{fs, io};
+
+use anyhow::{Context, anyhow, ensure};
+use remit_core::audit::sha256_hex;
+use remit_core::bundle::Bundle;
+use remit_core::messages::{LeaseRequest, LeaseResponse};
+use remit_core::{pod, signed};
+use tokio::sync::watch;
+
+use super::Config;
+use super::authority::Authority;
+use crate::backoff::Backoff;
+
+/// What a sidecar may go by.
+#[derive(Clone, Debug, Default)]
+pub struct Standing {
+    /// Signed by the operator, for this Agent.
+    pub bundle: Option<Arc<Bundle>>,
+    pub lease: Lease,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub enum Lease {
+    /// The authority has not answered since the sidecar started.
+    #[default]
+    Pending,
+    Until(Instant),
+    /// Why the sidecar must refuse calls.
+    Withdrawn(String),
+}
+
+impl Lease {
+    pub fn is_held(&self) -> bool {
+        matches!(self, Self::Until(end) if Instant::now() < *end)
+    }
+}
+
+pub(super) struct Holder {
+    config: Arc<Config>,
+    standing: watch::Sender<Standing>,
+    /// Of the signed bundle in use.
+    hash: Option<String>,
+}
+
+impl Holder {
+    /// Starts from the bundle that was in use before a restart, so that a restart cannot roll it back.
+    pub(super) fn new(config: Arc<Config>, standing: watch::Sender<Standing>) -> Self {
+        let mut holder = Self { config, standing, hash: None };
+        holder.adopt_if_newer(&holder.saved());
+        holder
+    }
+
+    pub(super) async fn run(mut self, authority: Authority) {
+        let mut backoff = Backoff::new("cannot renew the lease");
+        let mut in_touch = false;
+        loop {
+            // After a failure, ask as if holding nothing, which is answered at once.
+            let ask = if in_touch { self.request() } else { LeaseRequest::default() };
+            let asked = Instant::now();
+            let renewed = match authority.renew(&ask).await {
+                Ok(answer) => self.accept(answer, asked),
+                Err(error) => {
+                    self.adopt_if_newer(&self.config.mounted(pod::BUNDLE_DIR, pod::BUNDLE_FILE));
+                    Err(error)
+                }
+            };
+            in_touch = renewed.is_ok();
+            match renewed {
+                Ok(()) => backoff.reset(),
+                Err(error) => backoff.wait(&error).await,
+            }
+        }
+    }
+
+    fn request(&self) -> LeaseRequest {
+        match &self.standing.borrow().lease {
+            Lease::Withdrawn(reason) => {
+                LeaseRequest { holding: None, withdrawn: Some(reason.clone()) }
+            }
+            lease => LeaseRequest {
+                holding: self.hash.clone().filter(|_| lease.is_held()),
+                withdrawn: None,
+            },
+        }
+    }
+
+    fn accept(&mut self, answer: LeaseResponse, asked: Instant) -> anyhow::Result<()> {
+        match answer {
+            LeaseResponse::Withdrawn { reason } => self.withdraw(reason),
+            LeaseResponse::Granted { seconds, bundle } => {
+                let lease = Lease::Until(
+                    asked.checked_add(Duration::from_secs(seconds)).context("too long a lease")?,
+                );
+                match bundle.map(|signed| (self.verify(&signed), signed)) {
+                    None => self.standing.send_modify(|standing| standing.lease = lease),
+                    Some((Ok(bundle), signed)) => self.adopt(bundle, &signed, Some(lease)),
+                    Some((Err(error), _)) => {
+                        let reason = format!("the sidecar cannot use its new bundle: {error}");
+                        self.withdraw(reason.clone());
+                        return Err(anyhow!(reason));
+                    }
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn withdraw(&self, reason: String) {
+        let lease = Lease::Withdrawn(reason.clone());
+        if self.standing.send_if_modified(|standing| {
+            std::mem::replace(&mut standing.lease, lease) != standing.lease
+        }) {
+            tracing::warn!(reason, "the lease is withdrawn");
+        }
+    }
+
+    fn verify(&self, signed: &str) -> anyhow::Result<Bundle> {
+        let bundle: Bundle = self.config.trust.bundle_keys.verify(signed)?;
+        let agent = &self.config.agent;
+        ensure!(
+            bundle.namespace == agent.namespace && bundle.agent == agent.name,
+            "it is another Agent's"
+        );
+        Ok(bundle)
+    }
+
+    fn adopt_if_newer(&mut self, file: &Path) {
+        let Ok(signed) = fs::read_to_string(file) else { return };
+        let held = self.standing.borrow().bundle.clone();
+        match self.verify(&signed) {
+            Ok(new)
+                if held.is_none_or(|held| held.uid == new.uid && held.revision < new.revision) =>
+            {
+                self.adopt(new, &signed, None);
+            }
+            Err(error) if matches!(error.downcast_ref(), Some(signed::Error::Content(_))) => {
+                self.withdraw(format!("the sidecar cannot use its new bundle: {error}"));
+            }
+            // Old, or not the operator's: whoever wrote it has no say.
+            _ => {}
+        }
+    }
+
+    fn adopt(&mut self, bundle: Bundle, signed: &str, lease: Option<Lease>) {
+        let hash = Some(sha256_hex(signed.as_bytes()));
+        let new = (hash != self.hash).then(|| Arc::new(bundle));
+        if let Some(bundle) = &new {
+            tracing::info!(revision = bundle.revision, "using a new bundle");
+            if let Err(error) = replace_file(&self.saved(), signed.as_bytes()) {
+                tracing::warn!(%error, "cannot save the bundle");
+            }
+        }
+        self.hash = hash;
+        self.standing.send_modify(|standing| {
+            standing.bundle = new.or(standing.bundle.take());
+            standing.lease = lease.unwrap_or_else(|| standing.lease.clone());
+        });
+    }
+
+    fn saved(&self) -> PathBuf {
+        self.config.mounted(pod::STATE_DIR, pod::BUNDLE_FILE)
+    }
+}
+
+/// A kill at any moment leaves the old content or the new.
+pub(super) fn replace_file(path: &Path, content: &[u8]) -> io::Result<()> {
+    let draft = path.with_extension("new");
+    fs::write(&draft, content)?;
+    fs::rename(draft, path)
+}
