@@ -19,7 +19,7 @@ lint: tools ## rustfmt, clippy, ruff, mypy and helm lint
 	"$(TOOLS)/bin/ruff" format --check e2e
 	"$(TOOLS)/bin/ruff" check e2e
 	PYTHONPATH="$(TOOLS)/pypi" "$(TOOLS)/bin/mypy" --strict e2e/programs
-	"$(TOOLS)/bin/helm" lint --quiet --strict charts/remit
+	"$(TOOLS)/bin/helm" lint --quiet --strict charts/remit --values e2e/values.yaml
 
 unit: ## The tests that need no cluster
 	cargo test --locked --workspace --exclude remit-e2e

@@ -1,0 +1,52 @@
+{{- define "remit.image" -}}
+{{- $repository := required "set image.repository to where you pushed the Remit image" .Values.image.repository -}}
+{{- if .Values.image.digest -}}
+{{ $repository }}@{{ .Values.image.digest }}
+{{- else -}}
+{{ $repository }}:{{ .Values.image.tag | default .Chart.AppVersion }}
+{{- end -}}
+{{- end -}}
+
+{{- define "remit.labels" -}}
+{app.kubernetes.io/name: remit, app.kubernetes.io/component: {{ . }}}
+{{- end -}}
+
+{{- /* The fields of a pod's spec that say where it runs. The operator gives them to the authority too. */ -}}
+{{- define "remit.placement" -}}
+{{- $spec := dict "nodeSelector" (merge (dict "kubernetes.io/os" "linux") .Values.nodeSelector) -}}
+{{- with .Values.tolerations }}{{ $_ := set $spec "tolerations" . }}{{ end -}}
+{{- with .Values.priorityClassName }}{{ $_ := set $spec "priorityClassName" . }}{{ end -}}
+{{- range .Values.imagePullSecrets -}}
+{{- $_ := set $spec "imagePullSecrets" (append (get $spec "imagePullSecrets" | default list) (dict "name" .)) -}}
+{{- end -}}
+{{- toYaml $spec -}}
+{{- end -}}
+
+{{- /* The image is repeated in an annotation, where Kustomize can rewrite it too, and read from there. */ -}}
+{{- define "remit.podMetadata" -}}
+annotations:
+  remit.dev/image: {{ include "remit.image" . | quote }}
+  prometheus.io/scrape: "true"
+  prometheus.io/port: "9090"
+{{- end -}}
+
+{{- define "remit.container" -}}
+image: {{ include "remit.image" . | quote }}
+ports:
+  - {name: https, containerPort: 8443}
+  - {name: admin, containerPort: 9090}
+startupProbe: {httpGet: {path: /live, port: admin}, periodSeconds: 1, failureThreshold: 120}
+readinessProbe: {httpGet: {path: /ready, port: admin}, periodSeconds: 2, timeoutSeconds: 5, failureThreshold: 5}
+livenessProbe: {httpGet: {path: /live, port: admin}, timeoutSeconds: 5, failureThreshold: 6}
+securityContext:
+  runAsNonRoot: true
+  runAsUser: 65532
+  runAsGroup: 65532
+  allowPrivilegeEscalation: false
+  readOnlyRootFilesystem: true
+  capabilities: {drop: [ALL]}
+  seccompProfile: {type: RuntimeDefault}
+env:
+  - {name: REMIT_NAMESPACE, valueFrom: {fieldRef: {fieldPath: metadata.namespace}}}
+  - {name: REMIT_IMAGE, valueFrom: {fieldRef: {fieldPath: "metadata.annotations['remit.dev/image']"}}}
+{{- end -}}

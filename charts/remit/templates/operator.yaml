@@ -1,0 +1,31 @@
+apiVersion: apps/v1
+kind: Deployment
+metadata:
+  name: remit-operator
+  namespace: {{ .Release.Namespace }}
+  labels: {{ include "remit.labels" "operator" }}
+spec:
+  # There is no leader election, so two must never run at once.
+  replicas: 1
+  strategy: {type: Recreate}
+  selector:
+    matchLabels: {{ include "remit.labels" "operator" }}
+  template:
+    metadata:
+      labels: {{ include "remit.labels" "operator" }}
+      {{- include "remit.podMetadata" . | nindent 6 }}
+    spec:
+      serviceAccountName: remit-operator
+      enableServiceLinks: false
+      {{- include "remit.placement" . | nindent 6 }}
+      containers:
+        - name: operator
+          command: [/usr/local/bin/remit, operator]
+          resources: {{ toJson .Values.operator.resources }}
+          {{- include "remit.container" . | nindent 10 }}
+            - name: REMIT_PLACEMENT
+              value: {{ include "remit.placement" . | fromYaml | toJson | quote }}
+            {{- if .Values.governor.create }}
+            - name: REMIT_GOVERNOR
+              value: {{ toJson .Values.governor.spec | quote }}
+            {{- end }}

@@ -1,0 +1,54 @@
+# Whoever may view or edit a namespace may do the same with its Agents and AgentPolicies.
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  name: remit-view
+  labels: {app.kubernetes.io/name: remit, rbac.authorization.k8s.io/aggregate-to-view: "true"}
+rules:
+  - {apiGroups: [remit.dev], resources: [agents, agentpolicies], verbs: [get, list, watch]}
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  name: remit-edit
+  labels: {app.kubernetes.io/name: remit, rbac.authorization.k8s.io/aggregate-to-edit: "true"}
+rules:
+  - {apiGroups: [remit.dev], resources: [agents, agentpolicies], verbs: [create, update, patch, delete, deletecollection]}
+---
+# A token of this account reads every namespace's audit records.
+apiVersion: v1
+kind: ServiceAccount
+metadata:
+  name: remit-auditor
+  namespace: {{ .Release.Namespace }}
+  labels: {app.kubernetes.io/name: remit}
+automountServiceAccountToken: false
+---
+# Bind this in a team's namespace to read its records, or in Remit's to read them all.
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  name: remit-auditor
+  labels: {app.kubernetes.io/name: remit}
+rules:
+  - {apiGroups: [""], resources: [serviceaccounts/token], resourceNames: [remit-auditor], verbs: [create]}
+---
+# Anyone may reach the authority through the API server. It asks for a token itself.
+apiVersion: rbac.authorization.k8s.io/v1
+kind: Role
+metadata:
+  name: remit-reach-authority
+  namespace: {{ .Release.Namespace }}
+  labels: {app.kubernetes.io/name: remit}
+rules:
+  - {apiGroups: [""], resources: [services/proxy], resourceNames: ["https:remit-authority:443"], verbs: [get]}
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: RoleBinding
+metadata:
+  name: remit-reach-authority
+  namespace: {{ .Release.Namespace }}
+  labels: {app.kubernetes.io/name: remit}
+roleRef: {apiGroup: rbac.authorization.k8s.io, kind: Role, name: remit-reach-authority}
+subjects:
+  - {apiGroup: rbac.authorization.k8s.io, kind: Group, name: "system:authenticated"}

@@ -1,0 +1,47 @@
+apiVersion: apps/v1
+kind: Deployment
+metadata:
+  name: remit-webhook
+  namespace: {{ .Release.Namespace }}
+  labels: {{ include "remit.labels" "webhook" }}
+spec:
+  replicas: {{ .Values.webhook.replicas }}
+  selector:
+    matchLabels: {{ include "remit.labels" "webhook" }}
+  template:
+    metadata:
+      labels: {{ include "remit.labels" "webhook" }}
+      {{- include "remit.podMetadata" . | nindent 6 }}
+    spec:
+      serviceAccountName: remit-webhook
+      enableServiceLinks: false
+      {{- include "remit.placement" . | nindent 6 }}
+      topologySpreadConstraints:
+        - maxSkew: 1
+          topologyKey: kubernetes.io/hostname
+          whenUnsatisfiable: ScheduleAnyway
+          labelSelector:
+            matchLabels: {{ include "remit.labels" "webhook" }}
+      containers:
+        - name: webhook
+          command: [/usr/local/bin/remit, webhook]
+          resources: {{ toJson .Values.webhook.resources }}
+          # Keeps answering until every node has taken this pod out of the Service.
+          lifecycle: {preStop: {sleep: {seconds: 3}}}
+          volumeMounts:
+            - {name: secrets, mountPath: /var/run/remit/secrets, readOnly: true}
+          {{- include "remit.container" . | nindent 10 }}
+      volumes:
+        # The operator makes this Secret.
+        - {name: secrets, secret: {secretName: remit-webhook}}
+---
+apiVersion: policy/v1
+kind: PodDisruptionBudget
+metadata:
+  name: remit-webhook
+  namespace: {{ .Release.Namespace }}
+  labels: {{ include "remit.labels" "webhook" }}
+spec:
+  maxUnavailable: 1
+  selector:
+    matchLabels: {{ include "remit.labels" "webhook" }}
