@@ -1,2 +1,33 @@
+//! Remit's custom resources, and the one resolver behind admission, the operator and the command line.
+//!
+//! ```text
+//! JSON ─► Object ─► Snapshot ─┬─► review ─────► findings
+//!            ▲                ├─► resolve ────► bundle
+//!          Cache              └─► Registration ► webhook configurations
+//! ```
+//!
+//! Only [`Cache`] talks to a cluster.
+
 pub mod attestation;
 pub mod image;
+pub mod kinds;
+pub mod registration;
+
+mod cache;
+mod definitions;
+mod key;
+mod object;
+mod resolve;
+mod review;
+mod schema;
+mod snapshot;
+#[cfg(test)]
+mod tests;
+
+pub use cache::{Cache, Change};
+pub use definitions::definition;
+pub use key::{API_VERSION, GROUP, Key, Kind};
+pub use object::{Object, Spec};
+pub use resolve::{Broken, Cause, MAX_DEPTH, ResolvedAgent, ResolvedNamespace, Waivers};
+pub use review::{Fault, Finding};
+pub use snapshot::Snapshot;

@@ -26,14 +26,17 @@ impl Catalogue {
         let clashes = |earlier: &Sourced<Upstream>| {
             let (theirs, ours) = (&earlier.value.url, &upstream.url);
             // One object may nest its own paths, but a child may not take part of an ancestor's.
-            let takes_path = if earlier.rule.object == rule.object {
-                fold(&ours.path) == fold(&theirs.path)
-            } else {
-                is_within(&fold(&ours.path), &fold(&theirs.path))
+            let takes_path = || {
+                let (ours, theirs) = (fold(&ours.path), fold(&theirs.path));
+                if earlier.rule.object == rule.object {
+                    ours == theirs
+                } else {
+                    is_within(&ours, &theirs)
+                }
             };
             let same_listener = (&theirs.host, theirs.port) == (&ours.host, ours.port);
             earlier.value.name == upstream.name
-                || (same_listener && (takes_path || theirs.scheme != ours.scheme))
+                || (same_listener && (takes_path() || theirs.scheme != ours.scheme))
         };
         if let Some(earlier) = self.0.iter().find(|earlier| clashes(earlier)) {
             return Err(earlier.rule.clone());

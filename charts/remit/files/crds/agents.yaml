@@ -1,0 +1,511 @@
+# Generated from the Rust types by `make generate`.
+apiVersion: apiextensions.k8s.io/v1
+kind: CustomResourceDefinition
+metadata:
+  name: agents.remit.dev
+spec:
+  group: remit.dev
+  names:
+    categories:
+    - remit
+    kind: Agent
+    plural: agents
+    singular: agent
+  scope: Namespaced
+  versions:
+  - additionalPrinterColumns:
+    - jsonPath: .spec.parent
+      name: Parent
+      priority: 1
+      type: string
+    - jsonPath: .status.clearance
+      name: Clearance
+      type: string
+    - jsonPath: .status.mode
+      name: Mode
+      type: string
+    - jsonPath: .status.pods.total
+      name: Pods
+      type: integer
+    - jsonPath: .status.conditions[?(@.type=="Ready")].status
+      name: Ready
+      type: string
+    - jsonPath: .status.conditions[?(@.type=="Ready")].message
+      name: Status
+      type: string
+    - jsonPath: .metadata.creationTimestamp
+      name: Age
+      type: date
+    name: v1alpha1
+    schema:
+      openAPIV3Schema:
+        description: An AI agent. Its pods carry its name in the label remit.dev/agent.
+        properties:
+          spec:
+            description: 'An agent: the pods that may run as it, and what they may do.'
+            properties:
+              clearance:
+                description: 'Default: the parent Agent''s, or else the namespace''s default.'
+                enum:
+                - L0
+                - L1
+                - L2
+                - L3
+                - L4
+                - null
+                nullable: true
+                type: string
+              description:
+                description: What it is for.
+                maxLength: 2048
+                nullable: true
+                type: string
+              mandate:
+                description: What it may do. Without a parent, `allow` is required.
+                nullable: true
+                properties:
+                  allow:
+                    description: What may be called. An empty list allows nothing.
+                    items:
+                      properties:
+                        actions:
+                          description: Tools, models, gRPC methods or `GET /a/{id}/*`, with `*` only at the end. Left out, inherited.
+                          items:
+                            maxLength: 512
+                            type: string
+                          maxItems: 512
+                          nullable: true
+                          type: array
+                        resources:
+                          description: Values of the argument that the catalogue names; a call without it is refused. Left out, inherited.
+                          items:
+                            maxLength: 512
+                            type: string
+                          maxItems: 512
+                          nullable: true
+                          type: array
+                        upstream:
+                          description: An upstream of the catalogue.
+                          maxLength: 63
+                          minLength: 1
+                          type: string
+                      required:
+                      - upstream
+                      type: object
+                      x-kubernetes-preserve-unknown-fields: true
+                    maxItems: 256
+                    nullable: true
+                    type: array
+                  budget:
+                    description: What may be spent. A per-day cap is shared by everything beneath the object that sets it.
+                    nullable: true
+                    properties:
+                      costUSD:
+                        description: Model cost, in dollars.
+                        nullable: true
+                        properties:
+                          perDay:
+                            description: The most for a rolling 24 hours.
+                            maximum: 1000000000.0
+                            minimum: 0.0
+                            nullable: true
+                            type: number
+                          perSession:
+                            description: The most for one session.
+                            maximum: 1000000000.0
+                            minimum: 0.0
+                            nullable: true
+                            type: number
+                        type: object
+                        x-kubernetes-preserve-unknown-fields: true
+                      iterations:
+                        description: Model calls.
+                        nullable: true
+                        properties:
+                          perSession:
+                            description: The most for one session.
+                            format: uint64
+                            minimum: 0.0
+                            nullable: true
+                            type: integer
+                        type: object
+                        x-kubernetes-preserve-unknown-fields: true
+                      paymentsUSD:
+                        description: Payments, in dollars.
+                        nullable: true
+                        properties:
+                          perAction:
+                            description: The most for one payment.
+                            maximum: 1000000000.0
+                            minimum: 0.0
+                            nullable: true
+                            type: number
+                          perDay:
+                            description: The most for a rolling 24 hours.
+                            maximum: 1000000000.0
+                            minimum: 0.0
+                            nullable: true
+                            type: number
+                        type: object
+                        x-kubernetes-preserve-unknown-fields: true
+                      tokens:
+                        description: Model tokens, in and out.
+                        nullable: true
+                        properties:
+                          perDay:
+                            description: The most for a rolling 24 hours.
+                            format: uint64
+                            minimum: 0.0
+                            nullable: true
+                            type: integer
+                          perSession:
+                            description: The most for one session.
+                            format: uint64
+                            minimum: 0.0
+                            nullable: true
+                            type: integer
+                        type: object
+                        x-kubernetes-preserve-unknown-fields: true
+                      toolCalls:
+                        description: Every call that is not to a model.
+                        nullable: true
+                        properties:
+                          perSession:
+                            description: The most for one session.
+                            format: uint64
+                            minimum: 0.0
+                            nullable: true
+                            type: integer
+                        type: object
+                        x-kubernetes-preserve-unknown-fields: true
+                      wallClock:
+                        description: How long a session may last.
+                        nullable: true
+                        properties:
+                          perSession:
+                            description: The most for one session.
+                            maxLength: 64
+                            nullable: true
+                            type: string
+                        type: object
+                        x-kubernetes-preserve-unknown-fields: true
+                    type: object
+                    x-kubernetes-preserve-unknown-fields: true
+                  callsPerMinute:
+                    description: The most calls that each pod may make in a minute.
+                    format: uint64
+                    minimum: 0.0
+                    nullable: true
+                    type: integer
+                  data:
+                    description: 'The most sensitive data that an action may touch: Public < Internal < Confidential < Restricted.'
+                    enum:
+                    - Public
+                    - Internal
+                    - Confidential
+                    - Restricted
+                    - null
+                    nullable: true
+                    type: string
+                  delegation:
+                    description: Which other agents may be called. None may, unless some link of the chain sets `allow`.
+                    nullable: true
+                    properties:
+                      allow:
+                        description: Their identities, with `*` only at the end.
+                        items:
+                          maxLength: 512
+                          type: string
+                        maxItems: 256
+                        nullable: true
+                        type: array
+                      attenuate:
+                        description: In what the peer must hold no more than this agent.
+                        items:
+                          enum:
+                          - Scopes
+                          - Budget
+                          type: string
+                        maxItems: 2
+                        type: array
+                      deny:
+                        description: Identities to leave out, with `*` anywhere.
+                        items:
+                          maxLength: 512
+                          type: string
+                        maxItems: 256
+                        type: array
+                      maxDepth:
+                        description: How many times a task may be handed on.
+                        format: uint64
+                        minimum: 0.0
+                        nullable: true
+                        type: integer
+                    type: object
+                    x-kubernetes-preserve-unknown-fields: true
+                  deny:
+                    description: What may not be called. These add up along the chain, and always win.
+                    items:
+                      description: Denies the calls that match every field that is set.
+                      properties:
+                        actions:
+                          description: Actions, with `*` anywhere. Other spellings of them are denied too.
+                          items:
+                            maxLength: 512
+                            type: string
+                          maxItems: 512
+                          minItems: 1
+                          nullable: true
+                          type: array
+                        category:
+                          description: A category that the catalogue gives to actions.
+                          maxLength: 63
+                          minLength: 1
+                          nullable: true
+                          type: string
+                        resources:
+                          description: Values of the argument that the catalogue names. A call that leaves the argument out is denied too.
+                          items:
+                            maxLength: 512
+                            type: string
+                          maxItems: 512
+                          minItems: 1
+                          nullable: true
+                          type: array
+                        upstream:
+                          description: An upstream of the catalogue.
+                          maxLength: 63
+                          minLength: 1
+                          nullable: true
+                          type: string
+                      type: object
+                      x-kubernetes-preserve-unknown-fields: true
+                    maxItems: 256
+                    type: array
+                  effects:
+                    description: 'The most that an action may change: None < ReadOnly < Idempotent < Mutating.'
+                    enum:
+                    - None
+                    - ReadOnly
+                    - Idempotent
+                    - Mutating
+                    - null
+                    nullable: true
+                    type: string
+                  expires:
+                    description: From this time on, no call passes and no pod is admitted.
+                    format: date-time
+                    nullable: true
+                    type: string
+                  hours:
+                    description: When calls may be made, such as `06:00-22:00 UTC`. Any IANA zone will do, and it may cross midnight.
+                    maxLength: 96
+                    nullable: true
+                    type: string
+                  maxResponseSize:
+                    description: The largest response that the agent may receive.
+                    nullable: true
+                    x-kubernetes-int-or-string: true
+                  residency:
+                    description: Where upstreams may keep data. An upstream that states no residency is refused.
+                    items:
+                      maxLength: 63
+                      minLength: 1
+                      type: string
+                    maxItems: 256
+                    nullable: true
+                    type: array
+                type: object
+                x-kubernetes-preserve-unknown-fields: true
+              parent:
+                description: An Agent in this namespace whose mandate and policies this one inherits. It cannot be changed.
+                maxLength: 63
+                nullable: true
+                pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                type: string
+              workload:
+                description: The pods that may run as this Agent.
+                properties:
+                  credentialsSecretName:
+                    description: 'The Secret with a key for each upstream, which only the sidecar mounts. Default: remit-credentials.'
+                    maxLength: 253
+                    nullable: true
+                    pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                    type: string
+                  images:
+                    description: The repositories that its pods may run. Each may end in `*`.
+                    items:
+                      maxLength: 512
+                      type: string
+                    maxItems: 64
+                    minItems: 1
+                    type: array
+                  serviceAccountName:
+                    description: 'Default: the Agent''s name.'
+                    maxLength: 253
+                    nullable: true
+                    pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                    type: string
+                required:
+                - images
+                type: object
+                x-kubernetes-preserve-unknown-fields: true
+            required:
+            - workload
+            type: object
+            x-kubernetes-preserve-unknown-fields: true
+            x-kubernetes-validations:
+            - message: parent cannot be changed
+              rule: self.?parent == oldSelf.?parent
+          status:
+            default:
+              observedGeneration: -1
+            description: What the status of every kind has.
+            nullable: true
+            properties:
+              capture:
+                description: The capture that new pods get. Explicit is weaker than Redirect.
+                enum:
+                - Redirect
+                - Explicit
+                - null
+                nullable: true
+                type: string
+              clearance:
+                description: The clearance in force.
+                enum:
+                - L0
+                - L1
+                - L2
+                - L3
+                - L4
+                - null
+                nullable: true
+                type: string
+              conditions:
+                items:
+                  description: Condition contains details for one aspect of the current state of this API Resource.
+                  properties:
+                    lastTransitionTime:
+                      description: lastTransitionTime is the last time the condition transitioned from one status to another. This should be when the underlying condition changed.  If that is not known, then using the time when the API field changed is acceptable.
+                      format: date-time
+                      type: string
+                    message:
+                      description: message is a human readable message indicating details about the transition. This may be an empty string.
+                      type: string
+                    observedGeneration:
+                      description: observedGeneration represents the .metadata.generation that the condition was set based upon. For instance, if .metadata.generation is currently 12, but the .status.conditions[x].observedGeneration is 9, the condition is out of date with respect to the current state of the instance.
+                      format: int64
+                      type: integer
+                    reason:
+                      description: reason contains a programmatic identifier indicating the reason for the condition's last transition. Producers of specific condition types may define expected values and meanings for this field, and whether the values are considered a guaranteed API. The value should be a CamelCase string. This field may not be empty.
+                      type: string
+                    status:
+                      description: status of the condition, one of True, False, Unknown.
+                      type: string
+                    type:
+                      description: type of condition in CamelCase or in foo.example.com/CamelCase.
+                      type: string
+                  required:
+                  - lastTransitionTime
+                  - message
+                  - reason
+                  - status
+                  - type
+                  type: object
+                type: array
+                x-kubernetes-list-map-keys:
+                - type
+                x-kubernetes-list-type: map
+              effective:
+                description: The mandate in force.
+                items:
+                  description: One limit in force.
+                  properties:
+                    field:
+                      description: The field of a mandate.
+                      type: string
+                    setBy:
+                      description: The object and field that set it.
+                      type: string
+                    value:
+                      type: string
+                  required:
+                  - field
+                  - setBy
+                  - value
+                  type: object
+                type: array
+              images:
+                description: The images that passed attestation, which a registry's outage does not stop.
+                items:
+                  properties:
+                    builder:
+                      nullable: true
+                      type: string
+                    image:
+                      description: The repository and digest.
+                      type: string
+                    proof:
+                      description: The webhook's signed record, which is the only part that it believes.
+                      type: string
+                    signer:
+                      nullable: true
+                      type: string
+                    source:
+                      nullable: true
+                      type: string
+                  required:
+                  - image
+                  - proof
+                  type: object
+                type: array
+              mode:
+                description: The mode in force.
+                enum:
+                - Enforce
+                - Monitor
+                - null
+                nullable: true
+                type: string
+              observedGeneration:
+                description: The generation that the rest describes, or -1 before the first.
+                format: int64
+                nullable: true
+                type: integer
+              pods:
+                nullable: true
+                properties:
+                  current:
+                    description: Those that enforce the latest revision.
+                    format: uint32
+                    minimum: 0.0
+                    type: integer
+                  total:
+                    description: Pods that run as this Agent.
+                    format: uint32
+                    minimum: 0.0
+                    type: integer
+                required:
+                - current
+                - total
+                type: object
+              revision:
+                description: Of its bundle.
+                format: uint64
+                minimum: 0.0
+                nullable: true
+                type: integer
+              spiffeID:
+                nullable: true
+                type: string
+            type: object
+        required:
+        - spec
+        title: Agent
+        type: object
+        x-kubernetes-preserve-unknown-fields: true
+    served: true
+    storage: true
+    subresources:
+      status: {}

@@ -1,0 +1,1522 @@
+# Generated from the Rust types by `make generate`.
+apiVersion: apiextensions.k8s.io/v1
+kind: CustomResourceDefinition
+metadata:
+  name: governors.remit.dev
+spec:
+  group: remit.dev
+  names:
+    categories:
+    - remit
+    kind: Governor
+    plural: governors
+    singular: governor
+  scope: Cluster
+  versions:
+  - name: v1alpha1
+    schema:
+      openAPIV3Schema:
+        description: Remit's settings for the whole cluster. There is one, named default.
+        properties:
+          spec:
+            description: Remit's settings for the whole cluster.
+            properties:
+              authority:
+                description: The service that holds the state that outlives a pod.
+                nullable: true
+                properties:
+                  replicas:
+                    description: SQLite serves one replica.
+                    format: int32
+                    maximum: 1.0
+                    minimum: 1.0
+                    nullable: true
+                    type: integer
+                  storage:
+                    description: 'Where the authority keeps its state. Default: SQLite on a 10Gi claim of the default class.'
+                    nullable: true
+                    properties:
+                      sqlite:
+                        description: SQLite on a PersistentVolumeClaim.
+                        nullable: true
+                        properties:
+                          size:
+                            description: 'Default: 10Gi.'
+                            nullable: true
+                            x-kubernetes-int-or-string: true
+                          storageClassName:
+                            description: 'Default: the cluster''s default class.'
+                            maxLength: 253
+                            nullable: true
+                            type: string
+                        type: object
+                        x-kubernetes-preserve-unknown-fields: true
+                    type: object
+                    x-kubernetes-preserve-unknown-fields: true
+                type: object
+                x-kubernetes-preserve-unknown-fields: true
+              clearances:
+                description: Replaces single cells of the built-in clearance table. Each level takes a mandate's fields.
+                nullable: true
+                properties:
+                  L0:
+                    description: What an agent may do. A field that is left out sets no limit of its own, so it is inherited.
+                    nullable: true
+                    properties:
+                      allow:
+                        description: What may be called. An empty list allows nothing.
+                        items:
+                          properties:
+                            actions:
+                              description: Tools, models, gRPC methods or `GET /a/{id}/*`, with `*` only at the end. Left out, inherited.
+                              items:
+                                maxLength: 512
+                                type: string
+                              maxItems: 512
+                              nullable: true
+                              type: array
+                            resources:
+                              description: Values of the argument that the catalogue names; a call without it is refused. Left out, inherited.
+                              items:
+                                maxLength: 512
+                                type: string
+                              maxItems: 512
+                              nullable: true
+                              type: array
+                            upstream:
+                              description: An upstream of the catalogue.
+                              maxLength: 63
+                              minLength: 1
+                              type: string
+                          required:
+                          - upstream
+                          type: object
+                          x-kubernetes-preserve-unknown-fields: true
+                        maxItems: 256
+                        nullable: true
+                        type: array
+                      budget:
+                        description: What may be spent. A per-day cap is shared by everything beneath the object that sets it.
+                        nullable: true
+                        properties:
+                          costUSD:
+                            description: Model cost, in dollars.
+                            nullable: true
+                            properties:
+                              perDay:
+                                description: The most for a rolling 24 hours.
+                                maximum: 1000000000.0
+                                minimum: 0.0
+                                nullable: true
+                                type: number
+                              perSession:
+                                description: The most for one session.
+                                maximum: 1000000000.0
+                                minimum: 0.0
+                                nullable: true
+                                type: number
+                            type: object
+                            x-kubernetes-preserve-unknown-fields: true
+                          iterations:
+                            description: Model calls.
+                            nullable: true
+                            properties:
+                              perSession:
+                                description: The most for one session.
+                                format: uint64
+                                minimum: 0.0
+                                nullable: true
+                                type: integer
+                            type: object
+                            x-kubernetes-preserve-unknown-fields: true
+                          paymentsUSD:
+                            description: Payments, in dollars.
+                            nullable: true
+                            properties:
+                              perAction:
+                                description: The most for one payment.
+                                maximum: 1000000000.0
+                                minimum: 0.0
+                                nullable: true
+                                type: number
+                              perDay:
+                                description: The most for a rolling 24 hours.
+                                maximum: 1000000000.0
+                                minimum: 0.0
+                                nullable: true
+                                type: number
+                            type: object
+                            x-kubernetes-preserve-unknown-fields: true
+                          tokens:
+                            description: Model tokens, in and out.
+                            nullable: true
+                            properties:
+                              perDay:
+                                description: The most for a rolling 24 hours.
+                                format: uint64
+                                minimum: 0.0
+                                nullable: true
+                                type: integer
+                              perSession:
+                                description: The most for one session.
+                                format: uint64
+                                minimum: 0.0
+                                nullable: true
+                                type: integer
+                            type: object
+                            x-kubernetes-preserve-unknown-fields: true
+                          toolCalls:
+                            description: Every call that is not to a model.
+                            nullable: true
+                            properties:
+                              perSession:
+                                description: The most for one session.
+                                format: uint64
+                                minimum: 0.0
+                                nullable: true
+                                type: integer
+                            type: object
+                            x-kubernetes-preserve-unknown-fields: true
+                          wallClock:
+                            description: How long a session may last.
+                            nullable: true
+                            properties:
+                              perSession:
+                                description: The most for one session.
+                                maxLength: 64
+                                nullable: true
+                                type: string
+                            type: object
+                            x-kubernetes-preserve-unknown-fields: true
+                        type: object
+                        x-kubernetes-preserve-unknown-fields: true
+                      callsPerMinute:
+                        description: The most calls that each pod may make in a minute.
+                        format: uint64
+                        minimum: 0.0
+                        nullable: true
+                        type: integer
+                      data:
+                        description: 'The most sensitive data that an action may touch: Public < Internal < Confidential < Restricted.'
+                        enum:
+                        - Public
+                        - Internal
+                        - Confidential
+                        - Restricted
+                        - null
+                        nullable: true
+                        type: string
+                      delegation:
+                        description: Which other agents may be called. None may, unless some link of the chain sets `allow`.
+                        nullable: true
+                        properties:
+                          allow:
+                            description: Their identities, with `*` only at the end.
+                            items:
+                              maxLength: 512
+                              type: string
+                            maxItems: 256
+                            nullable: true
+                            type: array
+                          attenuate:
+                            description: In what the peer must hold no more than this agent.
+                            items:
+                              enum:
+                              - Scopes
+                              - Budget
+                              type: string
+                            maxItems: 2
+                            type: array
+                          deny:
+                            description: Identities to leave out, with `*` anywhere.
+                            items:
+                              maxLength: 512
+                              type: string
+                            maxItems: 256
+                            type: array
+                          maxDepth:
+                            description: How many times a task may be handed on.
+                            format: uint64
+                            minimum: 0.0
+                            nullable: true
+                            type: integer
+                        type: object
+                        x-kubernetes-preserve-unknown-fields: true
+                      deny:
+                        description: What may not be called. These add up along the chain, and always win.
+                        items:
+                          description: Denies the calls that match every field that is set.
+                          properties:
+                            actions:
+                              description: Actions, with `*` anywhere. Other spellings of them are denied too.
+                              items:
+                                maxLength: 512
+                                type: string
+                              maxItems: 512
+                              minItems: 1
+                              nullable: true
+                              type: array
+                            category:
+                              description: A category that the catalogue gives to actions.
+                              maxLength: 63
+                              minLength: 1
+                              nullable: true
+                              type: string
+                            resources:
+                              description: Values of the argument that the catalogue names. A call that leaves the argument out is denied too.
+                              items:
+                                maxLength: 512
+                                type: string
+                              maxItems: 512
+                              minItems: 1
+                              nullable: true
+                              type: array
+                            upstream:
+                              description: An upstream of the catalogue.
+                              maxLength: 63
+                              minLength: 1
+                              nullable: true
+                              type: string
+                          type: object
+                          x-kubernetes-preserve-unknown-fields: true
+                        maxItems: 256
+                        type: array
+                      effects:
+                        description: 'The most that an action may change: None < ReadOnly < Idempotent < Mutating.'
+                        enum:
+                        - None
+                        - ReadOnly
+                        - Idempotent
+                        - Mutating
+                        - null
+                        nullable: true
+                        type: string
+                      expires:
+                        description: From this time on, no call passes and no pod is admitted.
+                        format: date-time
+                        nullable: true
+                        type: string
+                      hours:
+                        description: When calls may be made, such as `06:00-22:00 UTC`. Any IANA zone will do, and it may cross midnight.
+                        maxLength: 96
+                        nullable: true
+                        type: string
+                      maxResponseSize:
+                        description: The largest response that the agent may receive.
+                        nullable: true
+                        x-kubernetes-int-or-string: true
+                      residency:
+                        description: Where upstreams may keep data. An upstream that states no residency is refused.
+                        items:
+                          maxLength: 63
+                          minLength: 1
+                          type: string
+                        maxItems: 256
+                        nullable: true
+                        type: array
+                    type: object
+                    x-kubernetes-preserve-unknown-fields: true
+                  L1:
+                    description: What an agent may do. A field that is left out sets no limit of its own, so it is inherited.
+                    nullable: true
+                    properties:
+                      allow:
+                        description: What may be called. An empty list allows nothing.
+                        items:
+                          properties:
+                            actions:
+                              description: Tools, models, gRPC methods or `GET /a/{id}/*`, with `*` only at the end. Left out, inherited.
+                              items:
+                                maxLength: 512
+                                type: string
+                              maxItems: 512
+                              nullable: true
+                              type: array
+                            resources:
+                              description: Values of the argument that the catalogue names; a call without it is refused. Left out, inherited.
+                              items:
+                                maxLength: 512
+                                type: string
+                              maxItems: 512
+                              nullable: true
+                              type: array
+                            upstream:
+                              description: An upstream of the catalogue.
+                              maxLength: 63
+                              minLength: 1
+                              type: string
+                          required:
+                          - upstream
+                          type: object
+                          x-kubernetes-preserve-unknown-fields: true
+                        maxItems: 256
+                        nullable: true
+                        type: array
+                      budget:
+                        description: What may be spent. A per-day cap is shared by everything beneath the object that sets it.
+                        nullable: true
+                        properties:
+                          costUSD:
+                            description: Model cost, in dollars.
+                            nullable: true
+                            properties:
+                              perDay:
+                                description: The most for a rolling 24 hours.
+                                maximum: 1000000000.0
+                                minimum: 0.0
+                                nullable: true
+                                type: number
+                              perSession:
+                                description: The most for one session.
+                                maximum: 1000000000.0
+                                minimum: 0.0
+                                nullable: true
+                                type: number
+                            type: object
+                            x-kubernetes-preserve-unknown-fields: true
+                          iterations:
+                            description: Model calls.
+                            nullable: true
+                            properties:
+                              perSession:
+                                description: The most for one session.
+                                format: uint64
+                                minimum: 0.0
+                                nullable: true
+                                type: integer
+                            type: object
+                            x-kubernetes-preserve-unknown-fields: true
+                          paymentsUSD:
+                            description: Payments, in dollars.
+                            nullable: true
+                            properties:
+                              perAction:
+                                description: The most for one payment.
+                                maximum: 1000000000.0
+                                minimum: 0.0
+                                nullable: true
+                                type: number
+                              perDay:
+                                description: The most for a rolling 24 hours.
+                                maximum: 1000000000.0
+                                minimum: 0.0
+                                nullable: true
+                                type: number
+                            type: object
+                            x-kubernetes-preserve-unknown-fields: true
+                          tokens:
+                            description: Model tokens, in and out.
+                            nullable: true
+                            properties:
+                              perDay:
+                                description: The most for a rolling 24 hours.
+                                format: uint64
+                                minimum: 0.0
+                                nullable: true
+                                type: integer
+                              perSession:
+                                description: The most for one session.
+                                format: uint64
+                                minimum: 0.0
+                                nullable: true
+                                type: integer
+                            type: object
+                            x-kubernetes-preserve-unknown-fields: true
+                          toolCalls:
+                            description: Every call that is not to a model.
+                            nullable: true
+                            properties:
+                              perSession:
+                                description: The most for one session.
+                                format: uint64
+                                minimum: 0.0
+                                nullable: true
+                                type: integer
+                            type: object
+                            x-kubernetes-preserve-unknown-fields: true
+                          wallClock:
+                            description: How long a session may last.
+                            nullable: true
+                            properties:
+                              perSession:
+                                description: The most for one session.
+                                maxLength: 64
+                                nullable: true
+                                type: string
+                            type: object
+                            x-kubernetes-preserve-unknown-fields: true
+                        type: object
+                        x-kubernetes-preserve-unknown-fields: true
+                      callsPerMinute:
+                        description: The most calls that each pod may make in a minute.
+                        format: uint64
+                        minimum: 0.0
+                        nullable: true
+                        type: integer
+                      data:
+                        description: 'The most sensitive data that an action may touch: Public < Internal < Confidential < Restricted.'
+                        enum:
+                        - Public
+                        - Internal
+                        - Confidential
+                        - Restricted
+                        - null
+                        nullable: true
+                        type: string
+                      delegation:
+                        description: Which other agents may be called. None may, unless some link of the chain sets `allow`.
+                        nullable: true
+                        properties:
+                          allow:
+                            description: Their identities, with `*` only at the end.
+                            items:
+                              maxLength: 512
+                              type: string
+                            maxItems: 256
+                            nullable: true
+                            type: array
+                          attenuate:
+                            description: In what the peer must hold no more than this agent.
+                            items:
+                              enum:
+                              - Scopes
+                              - Budget
+                              type: string
+                            maxItems: 2
+                            type: array
+                          deny:
+                            description: Identities to leave out, with `*` anywhere.
+                            items:
+                              maxLength: 512
+                              type: string
+                            maxItems: 256
+                            type: array
+                          maxDepth:
+                            description: How many times a task may be handed on.
+                            format: uint64
+                            minimum: 0.0
+                            nullable: true
+                            type: integer
+                        type: object
+                        x-kubernetes-preserve-unknown-fields: true
+                      deny:
+                        description: What may not be called. These add up along the chain, and always win.
+                        items:
+                          description: Denies the calls that match every field that is set.
+                          properties:
+                            actions:
+                              description: Actions, with `*` anywhere. Other spellings of them are denied too.
+                              items:
+                                maxLength: 512
+                                type: string
+                              maxItems: 512
+                              minItems: 1
+                              nullable: true
+                              type: array
+                            category:
+                              description: A category that the catalogue gives to actions.
+                              maxLength: 63
+                              minLength: 1
+                              nullable: true
+                              type: string
+                            resources:
+                              description: Values of the argument that the catalogue names. A call that leaves the argument out is denied too.
+                              items:
+                                maxLength: 512
+                                type: string
+                              maxItems: 512
+                              minItems: 1
+                              nullable: true
+                              type: array
+                            upstream:
+                              description: An upstream of the catalogue.
+                              maxLength: 63
+                              minLength: 1
+                              nullable: true
+                              type: string
+                          type: object
+                          x-kubernetes-preserve-unknown-fields: true
+                        maxItems: 256
+                        type: array
+                      effects:
+                        description: 'The most that an action may change: None < ReadOnly < Idempotent < Mutating.'
+                        enum:
+                        - None
+                        - ReadOnly
+                        - Idempotent
+                        - Mutating
+                        - null
+                        nullable: true
+                        type: string
+                      expires:
+                        description: From this time on, no call passes and no pod is admitted.
+                        format: date-time
+                        nullable: true
+                        type: string
+                      hours:
+                        description: When calls may be made, such as `06:00-22:00 UTC`. Any IANA zone will do, and it may cross midnight.
+                        maxLength: 96
+                        nullable: true
+                        type: string
+                      maxResponseSize:
+                        description: The largest response that the agent may receive.
+                        nullable: true
+                        x-kubernetes-int-or-string: true
+                      residency:
+                        description: Where upstreams may keep data. An upstream that states no residency is refused.
+                        items:
+                          maxLength: 63
+                          minLength: 1
+                          type: string
+                        maxItems: 256
+                        nullable: true
+                        type: array
+                    type: object
+                    x-kubernetes-preserve-unknown-fields: true
+                  L2:
+                    description: What an agent may do. A field that is left out sets no limit of its own, so it is inherited.
+                    nullable: true
+                    properties:
+                      allow:
+                        description: What may be called. An empty list allows nothing.
+                        items:
+                          properties:
+                            actions:
+                              description: Tools, models, gRPC methods or `GET /a/{id}/*`, with `*` only at the end. Left out, inherited.
+                              items:
+                                maxLength: 512
+                                type: string
+                              maxItems: 512
+                              nullable: true
+                              type: array
+                            resources:
+                              description: Values of the argument that the catalogue names; a call without it is refused. Left out, inherited.
+                              items:
+                                maxLength: 512
+                                type: string
+                              maxItems: 512
+                              nullable: true
+                              type: array
+                            upstream:
+                              description: An upstream of the catalogue.
+                              maxLength: 63
+                              minLength: 1
+                              type: string
+                          required:
+                          - upstream
+                          type: object
+                          x-kubernetes-preserve-unknown-fields: true
+                        maxItems: 256
+                        nullable: true
+                        type: array
+                      budget:
+                        description: What may be spent. A per-day cap is shared by everything beneath the object that sets it.
+                        nullable: true
+                        properties:
+                          costUSD:
+                            description: Model cost, in dollars.
+                            nullable: true
+                            properties:
+                              perDay:
+                                description: The most for a rolling 24 hours.
+                                maximum: 1000000000.0
+                                minimum: 0.0
+                                nullable: true
+                                type: number
+                              perSession:
+                                description: The most for one session.
+                                maximum: 1000000000.0
+                                minimum: 0.0
+                                nullable: true
+                                type: number
+                            type: object
+                            x-kubernetes-preserve-unknown-fields: true
+                          iterations:
+                            description: Model calls.
+                            nullable: true
+                            properties:
+                              perSession:
+                                description: The most for one session.
+                                format: uint64
+                                minimum: 0.0
+                                nullable: true
+                                type: integer
+                            type: object
+                            x-kubernetes-preserve-unknown-fields: true
+                          paymentsUSD:
+                            description: Payments, in dollars.
+                            nullable: true
+                            properties:
+                              perAction:
+                                description: The most for one payment.
+                                maximum: 1000000000.0
+                                minimum: 0.0
+                                nullable: true
+                                type: number
+                              perDay:
+                                description: The most for a rolling 24 hours.
+                                maximum: 1000000000.0
+                                minimum: 0.0
+                                nullable: true
+                                type: number
+                            type: object
+                            x-kubernetes-preserve-unknown-fields: true
+                          tokens:
+                            description: Model tokens, in and out.
+                            nullable: true
+                            properties:
+                              perDay:
+                                description: The most for a rolling 24 hours.
+                                format: uint64
+                                minimum: 0.0
+                                nullable: true
+                                type: integer
+                              perSession:
+                                description: The most for one session.
+                                format: uint64
+                                minimum: 0.0
+                                nullable: true
+                                type: integer
+                            type: object
+                            x-kubernetes-preserve-unknown-fields: true
+                          toolCalls:
+                            description: Every call that is not to a model.
+                            nullable: true
+                            properties:
+                              perSession:
+                                description: The most for one session.
+                                format: uint64
+                                minimum: 0.0
+                                nullable: true
+                                type: integer
+                            type: object
+                            x-kubernetes-preserve-unknown-fields: true
+                          wallClock:
+                            description: How long a session may last.
+                            nullable: true
+                            properties:
+                              perSession:
+                                description: The most for one session.
+                                maxLength: 64
+                                nullable: true
+                                type: string
+                            type: object
+                            x-kubernetes-preserve-unknown-fields: true
+                        type: object
+                        x-kubernetes-preserve-unknown-fields: true
+                      callsPerMinute:
+                        description: The most calls that each pod may make in a minute.
+                        format: uint64
+                        minimum: 0.0
+                        nullable: true
+                        type: integer
+                      data:
+                        description: 'The most sensitive data that an action may touch: Public < Internal < Confidential < Restricted.'
+                        enum:
+                        - Public
+                        - Internal
+                        - Confidential
+                        - Restricted
+                        - null
+                        nullable: true
+                        type: string
+                      delegation:
+                        description: Which other agents may be called. None may, unless some link of the chain sets `allow`.
+                        nullable: true
+                        properties:
+                          allow:
+                            description: Their identities, with `*` only at the end.
+                            items:
+                              maxLength: 512
+                              type: string
+                            maxItems: 256
+                            nullable: true
+                            type: array
+                          attenuate:
+                            description: In what the peer must hold no more than this agent.
+                            items:
+                              enum:
+                              - Scopes
+                              - Budget
+                              type: string
+                            maxItems: 2
+                            type: array
+                          deny:
+                            description: Identities to leave out, with `*` anywhere.
+                            items:
+                              maxLength: 512
+                              type: string
+                            maxItems: 256
+                            type: array
+                          maxDepth:
+                            description: How many times a task may be handed on.
+                            format: uint64
+                            minimum: 0.0
+                            nullable: true
+                            type: integer
+                        type: object
+                        x-kubernetes-preserve-unknown-fields: true
+                      deny:
+                        description: What may not be called. These add up along the chain, and always win.
+                        items:
+                          description: Denies the calls that match every field that is set.
+                          properties:
+                            actions:
+                              description: Actions, with `*` anywhere. Other spellings of them are denied too.
+                              items:
+                                maxLength: 512
+                                type: string
+                              maxItems: 512
+                              minItems: 1
+                              nullable: true
+                              type: array
+                            category:
+                              description: A category that the catalogue gives to actions.
+                              maxLength: 63
+                              minLength: 1
+                              nullable: true
+                              type: string
+                            resources:
+                              description: Values of the argument that the catalogue names. A call that leaves the argument out is denied too.
+                              items:
+                                maxLength: 512
+                                type: string
+                              maxItems: 512
+                              minItems: 1
+                              nullable: true
+                              type: array
+                            upstream:
+                              description: An upstream of the catalogue.
+                              maxLength: 63
+                              minLength: 1
+                              nullable: true
+                              type: string
+                          type: object
+                          x-kubernetes-preserve-unknown-fields: true
+                        maxItems: 256
+                        type: array
+                      effects:
+                        description: 'The most that an action may change: None < ReadOnly < Idempotent < Mutating.'
+                        enum:
+                        - None
+                        - ReadOnly
+                        - Idempotent
+                        - Mutating
+                        - null
+                        nullable: true
+                        type: string
+                      expires:
+                        description: From this time on, no call passes and no pod is admitted.
+                        format: date-time
+                        nullable: true
+                        type: string
+                      hours:
+                        description: When calls may be made, such as `06:00-22:00 UTC`. Any IANA zone will do, and it may cross midnight.
+                        maxLength: 96
+                        nullable: true
+                        type: string
+                      maxResponseSize:
+                        description: The largest response that the agent may receive.
+                        nullable: true
+                        x-kubernetes-int-or-string: true
+                      residency:
+                        description: Where upstreams may keep data. An upstream that states no residency is refused.
+                        items:
+                          maxLength: 63
+                          minLength: 1
+                          type: string
+                        maxItems: 256
+                        nullable: true
+                        type: array
+                    type: object
+                    x-kubernetes-preserve-unknown-fields: true
+                  L3:
+                    description: What an agent may do. A field that is left out sets no limit of its own, so it is inherited.
+                    nullable: true
+                    properties:
+                      allow:
+                        description: What may be called. An empty list allows nothing.
+                        items:
+                          properties:
+                            actions:
+                              description: Tools, models, gRPC methods or `GET /a/{id}/*`, with `*` only at the end. Left out, inherited.
+                              items:
+                                maxLength: 512
+                                type: string
+                              maxItems: 512
+                              nullable: true
+                              type: array
+                            resources:
+                              description: Values of the argument that the catalogue names; a call without it is refused. Left out, inherited.
+                              items:
+                                maxLength: 512
+                                type: string
+                              maxItems: 512
+                              nullable: true
+                              type: array
+                            upstream:
+                              description: An upstream of the catalogue.
+                              maxLength: 63
+                              minLength: 1
+                              type: string
+                          required:
+                          - upstream
+                          type: object
+                          x-kubernetes-preserve-unknown-fields: true
+                        maxItems: 256
+                        nullable: true
+                        type: array
+                      budget:
+                        description: What may be spent. A per-day cap is shared by everything beneath the object that sets it.
+                        nullable: true
+                        properties:
+                          costUSD:
+                            description: Model cost, in dollars.
+                            nullable: true
+                            properties:
+                              perDay:
+                                description: The most for a rolling 24 hours.
+                                maximum: 1000000000.0
+                                minimum: 0.0
+                                nullable: true
+                                type: number
+                              perSession:
+                                description: The most for one session.
+                                maximum: 1000000000.0
+                                minimum: 0.0
+                                nullable: true
+                                type: number
+                            type: object
+                            x-kubernetes-preserve-unknown-fields: true
+                          iterations:
+                            description: Model calls.
+                            nullable: true
+                            properties:
+                              perSession:
+                                description: The most for one session.
+                                format: uint64
+                                minimum: 0.0
+                                nullable: true
+                                type: integer
+                            type: object
+                            x-kubernetes-preserve-unknown-fields: true
+                          paymentsUSD:
+                            description: Payments, in dollars.
+                            nullable: true
+                            properties:
+                              perAction:
+                                description: The most for one payment.
+                                maximum: 1000000000.0
+                                minimum: 0.0
+                                nullable: true
+                                type: number
+                              perDay:
+                                description: The most for a rolling 24 hours.
+                                maximum: 1000000000.0
+                                minimum: 0.0
+                                nullable: true
+                                type: number
+                            type: object
+                            x-kubernetes-preserve-unknown-fields: true
+                          tokens:
+                            description: Model tokens, in and out.
+                            nullable: true
+                            properties:
+                              perDay:
+                                description: The most for a rolling 24 hours.
+                                format: uint64
+                                minimum: 0.0
+                                nullable: true
+                                type: integer
+                              perSession:
+                                description: The most for one session.
+                                format: uint64
+                                minimum: 0.0
+                                nullable: true
+                                type: integer
+                            type: object
+                            x-kubernetes-preserve-unknown-fields: true
+                          toolCalls:
+                            description: Every call that is not to a model.
+                            nullable: true
+                            properties:
+                              perSession:
+                                description: The most for one session.
+                                format: uint64
+                                minimum: 0.0
+                                nullable: true
+                                type: integer
+                            type: object
+                            x-kubernetes-preserve-unknown-fields: true
+                          wallClock:
+                            description: How long a session may last.
+                            nullable: true
+                            properties:
+                              perSession:
+                                description: The most for one session.
+                                maxLength: 64
+                                nullable: true
+                                type: string
+                            type: object
+                            x-kubernetes-preserve-unknown-fields: true
+                        type: object
+                        x-kubernetes-preserve-unknown-fields: true
+                      callsPerMinute:
+                        description: The most calls that each pod may make in a minute.
+                        format: uint64
+                        minimum: 0.0
+                        nullable: true
+                        type: integer
+                      data:
+                        description: 'The most sensitive data that an action may touch: Public < Internal < Confidential < Restricted.'
+                        enum:
+                        - Public
+                        - Internal
+                        - Confidential
+                        - Restricted
+                        - null
+                        nullable: true
+                        type: string
+                      delegation:
+                        description: Which other agents may be called. None may, unless some link of the chain sets `allow`.
+                        nullable: true
+                        properties:
+                          allow:
+                            description: Their identities, with `*` only at the end.
+                            items:
+                              maxLength: 512
+                              type: string
+                            maxItems: 256
+                            nullable: true
+                            type: array
+                          attenuate:
+                            description: In what the peer must hold no more than this agent.
+                            items:
+                              enum:
+                              - Scopes
+                              - Budget
+                              type: string
+                            maxItems: 2
+                            type: array
+                          deny:
+                            description: Identities to leave out, with `*` anywhere.
+                            items:
+                              maxLength: 512
+                              type: string
+                            maxItems: 256
+                            type: array
+                          maxDepth:
+                            description: How many times a task may be handed on.
+                            format: uint64
+                            minimum: 0.0
+                            nullable: true
+                            type: integer
+                        type: object
+                        x-kubernetes-preserve-unknown-fields: true
+                      deny:
+                        description: What may not be called. These add up along the chain, and always win.
+                        items:
+                          description: Denies the calls that match every field that is set.
+                          properties:
+                            actions:
+                              description: Actions, with `*` anywhere. Other spellings of them are denied too.
+                              items:
+                                maxLength: 512
+                                type: string
+                              maxItems: 512
+                              minItems: 1
+                              nullable: true
+                              type: array
+                            category:
+                              description: A category that the catalogue gives to actions.
+                              maxLength: 63
+                              minLength: 1
+                              nullable: true
+                              type: string
+                            resources:
+                              description: Values of the argument that the catalogue names. A call that leaves the argument out is denied too.
+                              items:
+                                maxLength: 512
+                                type: string
+                              maxItems: 512
+                              minItems: 1
+                              nullable: true
+                              type: array
+                            upstream:
+                              description: An upstream of the catalogue.
+                              maxLength: 63
+                              minLength: 1
+                              nullable: true
+                              type: string
+                          type: object
+                          x-kubernetes-preserve-unknown-fields: true
+                        maxItems: 256
+                        type: array
+                      effects:
+                        description: 'The most that an action may change: None < ReadOnly < Idempotent < Mutating.'
+                        enum:
+                        - None
+                        - ReadOnly
+                        - Idempotent
+                        - Mutating
+                        - null
+                        nullable: true
+                        type: string
+                      expires:
+                        description: From this time on, no call passes and no pod is admitted.
+                        format: date-time
+                        nullable: true
+                        type: string
+                      hours:
+                        description: When calls may be made, such as `06:00-22:00 UTC`. Any IANA zone will do, and it may cross midnight.
+                        maxLength: 96
+                        nullable: true
+                        type: string
+                      maxResponseSize:
+                        description: The largest response that the agent may receive.
+                        nullable: true
+                        x-kubernetes-int-or-string: true
+                      residency:
+                        description: Where upstreams may keep data. An upstream that states no residency is refused.
+                        items:
+                          maxLength: 63
+                          minLength: 1
+                          type: string
+                        maxItems: 256
+                        nullable: true
+                        type: array
+                    type: object
+                    x-kubernetes-preserve-unknown-fields: true
+                  L4:
+                    description: What an agent may do. A field that is left out sets no limit of its own, so it is inherited.
+                    nullable: true
+                    properties:
+                      allow:
+                        description: What may be called. An empty list allows nothing.
+                        items:
+                          properties:
+                            actions:
+                              description: Tools, models, gRPC methods or `GET /a/{id}/*`, with `*` only at the end. Left out, inherited.
+                              items:
+                                maxLength: 512
+                                type: string
+                              maxItems: 512
+                              nullable: true
+                              type: array
+                            resources:
+                              description: Values of the argument that the catalogue names; a call without it is refused. Left out, inherited.
+                              items:
+                                maxLength: 512
+                                type: string
+                              maxItems: 512
+                              nullable: true
+                              type: array
+                            upstream:
+                              description: An upstream of the catalogue.
+                              maxLength: 63
+                              minLength: 1
+                              type: string
+                          required:
+                          - upstream
+                          type: object
+                          x-kubernetes-preserve-unknown-fields: true
+                        maxItems: 256
+                        nullable: true
+                        type: array
+                      budget:
+                        description: What may be spent. A per-day cap is shared by everything beneath the object that sets it.
+                        nullable: true
+                        properties:
+                          costUSD:
+                            description: Model cost, in dollars.
+                            nullable: true
+                            properties:
+                              perDay:
+                                description: The most for a rolling 24 hours.
+                                maximum: 1000000000.0
+                                minimum: 0.0
+                                nullable: true
+                                type: number
+                              perSession:
+                                description: The most for one session.
+                                maximum: 1000000000.0
+                                minimum: 0.0
+                                nullable: true
+                                type: number
+                            type: object
+                            x-kubernetes-preserve-unknown-fields: true
+                          iterations:
+                            description: Model calls.
+                            nullable: true
+                            properties:
+                              perSession:
+                                description: The most for one session.
+                                format: uint64
+                                minimum: 0.0
+                                nullable: true
+                                type: integer
+                            type: object
+                            x-kubernetes-preserve-unknown-fields: true
+                          paymentsUSD:
+                            description: Payments, in dollars.
+                            nullable: true
+                            properties:
+                              perAction:
+                                description: The most for one payment.
+                                maximum: 1000000000.0
+                                minimum: 0.0
+                                nullable: true
+                                type: number
+                              perDay:
+                                description: The most for a rolling 24 hours.
+                                maximum: 1000000000.0
+                                minimum: 0.0
+                                nullable: true
+                                type: number
+                            type: object
+                            x-kubernetes-preserve-unknown-fields: true
+                          tokens:
+                            description: Model tokens, in and out.
+                            nullable: true
+                            properties:
+                              perDay:
+                                description: The most for a rolling 24 hours.
+                                format: uint64
+                                minimum: 0.0
+                                nullable: true
+                                type: integer
+                              perSession:
+                                description: The most for one session.
+                                format: uint64
+                                minimum: 0.0
+                                nullable: true
+                                type: integer
+                            type: object
+                            x-kubernetes-preserve-unknown-fields: true
+                          toolCalls:
+                            description: Every call that is not to a model.
+                            nullable: true
+                            properties:
+                              perSession:
+                                description: The most for one session.
+                                format: uint64
+                                minimum: 0.0
+                                nullable: true
+                                type: integer
+                            type: object
+                            x-kubernetes-preserve-unknown-fields: true
+                          wallClock:
+                            description: How long a session may last.
+                            nullable: true
+                            properties:
+                              perSession:
+                                description: The most for one session.
+                                maxLength: 64
+                                nullable: true
+                                type: string
+                            type: object
+                            x-kubernetes-preserve-unknown-fields: true
+                        type: object
+                        x-kubernetes-preserve-unknown-fields: true
+                      callsPerMinute:
+                        description: The most calls that each pod may make in a minute.
+                        format: uint64
+                        minimum: 0.0
+                        nullable: true
+                        type: integer
+                      data:
+                        description: 'The most sensitive data that an action may touch: Public < Internal < Confidential < Restricted.'
+                        enum:
+                        - Public
+                        - Internal
+                        - Confidential
+                        - Restricted
+                        - null
+                        nullable: true
+                        type: string
+                      delegation:
+                        description: Which other agents may be called. None may, unless some link of the chain sets `allow`.
+                        nullable: true
+                        properties:
+                          allow:
+                            description: Their identities, with `*` only at the end.
+                            items:
+                              maxLength: 512
+                              type: string
+                            maxItems: 256
+                            nullable: true
+                            type: array
+                          attenuate:
+                            description: In what the peer must hold no more than this agent.
+                            items:
+                              enum:
+                              - Scopes
+                              - Budget
+                              type: string
+                            maxItems: 2
+                            type: array
+                          deny:
+                            description: Identities to leave out, with `*` anywhere.
+                            items:
+                              maxLength: 512
+                              type: string
+                            maxItems: 256
+                            type: array
+                          maxDepth:
+                            description: How many times a task may be handed on.
+                            format: uint64
+                            minimum: 0.0
+                            nullable: true
+                            type: integer
+                        type: object
+                        x-kubernetes-preserve-unknown-fields: true
+                      deny:
+                        description: What may not be called. These add up along the chain, and always win.
+                        items:
+                          description: Denies the calls that match every field that is set.
+                          properties:
+                            actions:
+                              description: Actions, with `*` anywhere. Other spellings of them are denied too.
+                              items:
+                                maxLength: 512
+                                type: string
+                              maxItems: 512
+                              minItems: 1
+                              nullable: true
+                              type: array
+                            category:
+                              description: A category that the catalogue gives to actions.
+                              maxLength: 63
+                              minLength: 1
+                              nullable: true
+                              type: string
+                            resources:
+                              description: Values of the argument that the catalogue names. A call that leaves the argument out is denied too.
+                              items:
+                                maxLength: 512
+                                type: string
+                              maxItems: 512
+                              minItems: 1
+                              nullable: true
+                              type: array
+                            upstream:
+                              description: An upstream of the catalogue.
+                              maxLength: 63
+                              minLength: 1
+                              nullable: true
+                              type: string
+                          type: object
+                          x-kubernetes-preserve-unknown-fields: true
+                        maxItems: 256
+                        type: array
+                      effects:
+                        description: 'The most that an action may change: None < ReadOnly < Idempotent < Mutating.'
+                        enum:
+                        - None
+                        - ReadOnly
+                        - Idempotent
+                        - Mutating
+                        - null
+                        nullable: true
+                        type: string
+                      expires:
+                        description: From this time on, no call passes and no pod is admitted.
+                        format: date-time
+                        nullable: true
+                        type: string
+                      hours:
+                        description: When calls may be made, such as `06:00-22:00 UTC`. Any IANA zone will do, and it may cross midnight.
+                        maxLength: 96
+                        nullable: true
+                        type: string
+                      maxResponseSize:
+                        description: The largest response that the agent may receive.
+                        nullable: true
+                        x-kubernetes-int-or-string: true
+                      residency:
+                        description: Where upstreams may keep data. An upstream that states no residency is refused.
+                        items:
+                          maxLength: 63
+                          minLength: 1
+                          type: string
+                        maxItems: 256
+                        nullable: true
+                        type: array
+                    type: object
+                    x-kubernetes-preserve-unknown-fields: true
+                type: object
+                x-kubernetes-preserve-unknown-fields: true
+              identity:
+                description: Where SVIDs come from.
+                nullable: true
+                properties:
+                  builtin:
+                    description: The operator's own CA.
+                    nullable: true
+                    properties:
+                      lifetime:
+                        description: 'How long an SVID is valid, from 1m to 7d. Default: 1h.'
+                        maxLength: 64
+                        nullable: true
+                        type: string
+                    type: object
+                    x-kubernetes-preserve-unknown-fields: true
+                type: object
+                x-kubernetes-preserve-unknown-fields: true
+              lease:
+                description: 'How long a sidecar works without hearing from the authority, from 10s to 24h. Default: 15m.'
+                maxLength: 64
+                nullable: true
+                type: string
+              registries:
+                description: How to reach image registries.
+                items:
+                  description: How admission reaches one registry. A registry that is not listed is reached over HTTPS.
+                  properties:
+                    caBundle:
+                      description: PEM certificates to trust for this registry or its mirror, besides the system's roots.
+                      maxLength: 65536
+                      nullable: true
+                      type: string
+                    host:
+                      description: The host as images name it, with its port if they have one.
+                      maxLength: 260
+                      type: string
+                    mirror:
+                      description: A host, with an optional path, to ask in place of `host`.
+                      maxLength: 512
+                      nullable: true
+                      type: string
+                    plainHTTP:
+                      description: 'Speak HTTP instead of HTTPS. Default: false.'
+                      nullable: true
+                      type: boolean
+                    pullSecretName:
+                      description: A pull Secret in Remit's namespace. A pod's own pull secrets are tried first.
+                      maxLength: 253
+                      nullable: true
+                      type: string
+                  required:
+                  - host
+                  type: object
+                  x-kubernetes-preserve-unknown-fields: true
+                maxItems: 64
+                type: array
+              sidecar:
+                description: Settings of every sidecar.
+                nullable: true
+                properties:
+                  forwardProxy:
+                    description: An HTTP proxy, such as `http://egress.example:3128`, for a cluster that reaches the internet through one.
+                    maxLength: 512
+                    nullable: true
+                    pattern: ^http://[^/?#@ ]+/?$
+                    type: string
+                  maxBodySize:
+                    description: 'The most of a body that is held for inspection, from 1Ki to 1Gi. Default: 16Mi.'
+                    nullable: true
+                    x-kubernetes-int-or-string: true
+                  resources:
+                    description: Replaces the default, which requests 10m and 16Mi and is limited to 1 CPU and 128Mi.
+                    nullable: true
+                    properties:
+                      limits:
+                        nullable: true
+                        properties:
+                          cpu:
+                            description: IntOrString is a type that can hold an int32 or a string.  When used in JSON or YAML marshalling and unmarshalling, it produces or consumes the inner type.  This allows you to have, for example, a JSON field that can accept a name or number.
+                            nullable: true
+                            pattern: ^[0-9]{1,6}(m|\.[0-9]{1,3})?$
+                            x-kubernetes-int-or-string: true
+                          memory:
+                            nullable: true
+                            x-kubernetes-int-or-string: true
+                        type: object
+                        x-kubernetes-preserve-unknown-fields: true
+                      requests:
+                        nullable: true
+                        properties:
+                          cpu:
+                            description: IntOrString is a type that can hold an int32 or a string.  When used in JSON or YAML marshalling and unmarshalling, it produces or consumes the inner type.  This allows you to have, for example, a JSON field that can accept a name or number.
+                            nullable: true
+                            pattern: ^[0-9]{1,6}(m|\.[0-9]{1,3})?$
+                            x-kubernetes-int-or-string: true
+                          memory:
+                            nullable: true
+                            x-kubernetes-int-or-string: true
+                        type: object
+                        x-kubernetes-preserve-unknown-fields: true
+                    type: object
+                    x-kubernetes-preserve-unknown-fields: true
+                type: object
+                x-kubernetes-preserve-unknown-fields: true
+              trustDomain:
+                description: 'The SPIFFE trust domain of every agent. Default: cluster.local. It cannot be changed.'
+                maxLength: 253
+                nullable: true
+                pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                type: string
+            type: object
+            x-kubernetes-preserve-unknown-fields: true
+            x-kubernetes-validations:
+            - message: trustDomain cannot be changed
+              rule: self.?trustDomain.orValue('cluster.local') == oldSelf.?trustDomain.orValue('cluster.local')
+          status:
+            default:
+              observedGeneration: -1
+            description: What the status of every kind has.
+            nullable: true
+            properties:
+              conditions:
+                items:
+                  description: Condition contains details for one aspect of the current state of this API Resource.
+                  properties:
+                    lastTransitionTime:
+                      description: lastTransitionTime is the last time the condition transitioned from one status to another. This should be when the underlying condition changed.  If that is not known, then using the time when the API field changed is acceptable.
+                      format: date-time
+                      type: string
+                    message:
+                      description: message is a human readable message indicating details about the transition. This may be an empty string.
+                      type: string
+                    observedGeneration:
+                      description: observedGeneration represents the .metadata.generation that the condition was set based upon. For instance, if .metadata.generation is currently 12, but the .status.conditions[x].observedGeneration is 9, the condition is out of date with respect to the current state of the instance.
+                      format: int64
+                      type: integer
+                    reason:
+                      description: reason contains a programmatic identifier indicating the reason for the condition's last transition. Producers of specific condition types may define expected values and meanings for this field, and whether the values are considered a guaranteed API. The value should be a CamelCase string. This field may not be empty.
+                      type: string
+                    status:
+                      description: status of the condition, one of True, False, Unknown.
+                      type: string
+                    type:
+                      description: type of condition in CamelCase or in foo.example.com/CamelCase.
+                      type: string
+                  required:
+                  - lastTransitionTime
+                  - message
+                  - reason
+                  - status
+                  - type
+                  type: object
+                type: array
+                x-kubernetes-list-map-keys:
+                - type
+                x-kubernetes-list-type: map
+              observedGeneration:
+                description: The generation that the rest describes, or -1 before the first.
+                format: int64
+                nullable: true
+                type: integer
+            type: object
+        required:
+        - spec
+        title: Governor
+        type: object
+        x-kubernetes-preserve-unknown-fields: true
+        x-kubernetes-validations:
+        - message: the one Governor is named default
+          rule: self.metadata.name == 'default'
+    served: true
+    storage: true
+    subresources:
+      status: {}

@@ -1,0 +1,189 @@
+//! A [`Snapshot`] that follows a cluster.
+
+use crate::{Key, Kind, MAX_DEPTH, Object, Snapshot};
+use futures::StreamExt;
+use kube::{
+    Api, Client,
+    api::{DynamicObject, ListParams, TypeMeta},
+    runtime::{WatchStreamExt, watcher},
+};
+use parking_lot::{Mutex, RwLock, RwLockReadGuard};
+use std::{collections::BTreeSet, sync::Arc};
+use tokio::sync::{mpsc, watch};
+
+/// Objects are watched untyped, so that one that cannot be read stops only what depends on it.
+#[derive(Clone)]
+pub struct Cache(Arc<Shared>);
+
+struct Shared {
+    client: Client,
+    snapshot: RwLock<Snapshot>,
+    /// The kinds that have been listed in full.
+    listed: watch::Sender<BTreeSet<Kind>>,
+    subscribers: Mutex<Vec<mpsc::UnboundedSender<Change>>>,
+}
+
+/// An object was made, written or deleted.
+#[derive(Clone, Debug)]
+pub struct Change {
+    pub before: Option<Arc<Object>>,
+    pub after: Option<Arc<Object>>,
+}
+
+impl Change {
+    /// Whether it can alter what is in force, which a write to status alone cannot.
+    pub fn is_material(&self) -> bool {
+        let (Some(before), Some(after)) = (&self.before, &self.after) else { return true };
+        (&before.spec, before.labels(), &before.metadata.uid)
+            != (&after.spec, after.labels(), &after.metadata.uid)
+    }
+}
+
+impl Cache {
+    /// Empty until [`Cache::run`] is polled.
+    pub fn new(client: Client) -> Self {
+        Self(Arc::new(Shared {
+            client,
+            snapshot: RwLock::default(),
+            listed: watch::Sender::default(),
+            subscribers: Mutex::default(),
+        }))
+    }
+
+    /// Watches every kind for as long as it is polled.
+    pub async fn run(self) {
+        futures::future::join_all(Kind::ALL.map(|kind| self.follow(kind))).await;
+    }
+
+    pub fn read(&self) -> RwLockReadGuard<'_, Snapshot> {
+        self.0.snapshot.read()
+    }
+
+    /// Whether every kind has been listed. Before that, an absent object proves nothing.
+    pub fn is_filled(&self) -> bool {
+        self.0.listed.borrow().len() == Kind::ALL.len()
+    }
+
+    pub async fn filled(&self) {
+        // The sender lives as long as `self`, so the wait cannot fail.
+        self.0.listed.subscribe().wait_for(|listed| listed.len() == Kind::ALL.len()).await.ok();
+    }
+
+    /// Every change from now on.
+    pub fn changes(&self) -> mpsc::UnboundedReceiver<Change> {
+        let (sender, receiver) = mpsc::unbounded_channel();
+        self.0.subscribers.lock().push(sender);
+        receiver
+    }
+
+    /// A copy in which these objects, their ancestors, the Governor and the Exemptions come straight
+    /// from the API server. `kubectl apply` writes one object sooner after another than a watch reports it.
+    pub async fn refreshed(&self, keys: impl IntoIterator<Item = Key>) -> kube::Result<Snapshot> {
+        let lines = keys.into_iter().chain([Key::governor()]).map(|key| self.fetch_line(key));
+        let (api, everything) = (api(&self.0.client, Kind::Exemption, None), ListParams::default());
+        let (lines, exemptions) =
+            futures::try_join!(futures::future::try_join_all(lines), api.list(&everything))?;
+        let mut snapshot = self.read().clone();
+        let stale: Vec<_> =
+            snapshot.all(Kind::Exemption).map(|object| (object.key.clone(), None)).collect();
+        let fresh = exemptions
+            .into_iter()
+            .filter_map(|raw| read(Kind::Exemption, raw))
+            .map(|object| (object.key.clone(), Some(object)));
+        for (key, object) in stale.into_iter().chain(fresh).chain(lines.into_iter().flatten()) {
+            match object {
+                Some(object) => snapshot.insert(object),
+                None => snapshot.remove(&key),
+            };
+        }
+        Ok(snapshot)
+    }
+
+    async fn fetch_line(&self, first: Key) -> kube::Result<Vec<(Key, Option<Object>)>> {
+        let api =
+            api(&self.0.client, first.kind, first.kind.is_namespaced().then_some(&first.namespace));
+        let (mut line, mut next) = (Vec::new(), Some(first));
+        while let Some(key) = next.take().filter(|key| line.len() < MAX_DEPTH && is_name(&key.name))
+        {
+            let object = api.get_opt(&key.name).await?.and_then(|raw| read(key.kind, raw));
+            next = object.as_ref().and_then(Object::parent);
+            line.push((key, object));
+        }
+        Ok(line)
+    }
+
+    async fn follow(&self, kind: Kind) {
+        let mut events = watcher(api(&self.0.client, kind, None), watcher::Config::default())
+            .default_backoff()
+            .boxed();
+        let mut unseen = BTreeSet::new();
+        while let Some(event) = events.next().await {
+            match event {
+                Ok(watcher::Event::Init) => {
+                    unseen = self.read().all(kind).map(|object| object.key.clone()).collect()
+                }
+                Ok(watcher::Event::Apply(raw) | watcher::Event::InitApply(raw)) => {
+                    let Some(object) = read(kind, raw) else { continue };
+                    unseen.remove(&object.key);
+                    self.store(&object.key.clone(), Some(object));
+                }
+                Ok(watcher::Event::Delete(raw)) => {
+                    read(kind, raw).into_iter().for_each(|object| self.store(&object.key, None))
+                }
+                Ok(watcher::Event::InitDone) => {
+                    std::mem::take(&mut unseen).iter().for_each(|key| self.store(key, None));
+                    self.0.listed.send_if_modified(|listed| listed.insert(kind));
+                }
+                Err(error) => {
+                    tracing::warn!(%kind, %error, "the watch failed and will be tried again")
+                }
+            }
+        }
+    }
+
+    fn store(&self, key: &Key, object: Option<Object>) {
+        let mut snapshot = self.0.snapshot.write();
+        let before = match object {
+            Some(object) => snapshot.insert(object),
+            None => snapshot.remove(key),
+        };
+        let change = Change { before, after: snapshot.get(key).cloned() };
+        drop(snapshot);
+        self.0.subscribers.lock().retain(|subscriber| subscriber.send(change.clone()).is_ok());
+    }
+}
+
+impl Snapshot {
+    /// Lists every object once.
+    pub async fn load(client: &Client) -> kube::Result<Self> {
+        let mut objects = Vec::new();
+        for kind in Kind::ALL {
+            objects.extend(
+                api(client, kind, None)
+                    .list(&ListParams::default())
+                    .await?
+                    .into_iter()
+                    .filter_map(|raw| read(kind, raw)),
+            );
+        }
+        Ok(objects.into_iter().collect())
+    }
+}
+
+/// A pod's label is put in a URL, and it has not been validated when admission sees it.
+fn is_name(name: &str) -> bool {
+    name.starts_with(|c: char| c.is_ascii_alphanumeric())
+        && name.chars().all(|c| c.is_ascii_alphanumeric() || c == '-' || c == '.')
+}
+
+fn api(client: &Client, kind: Kind, namespace: Option<&str>) -> Api<DynamicObject> {
+    match namespace {
+        Some(namespace) => Api::namespaced_with(client.clone(), namespace, &kind.resource()),
+        None => Api::all_with(client.clone(), &kind.resource()),
+    }
+}
+
+fn read(kind: Kind, mut raw: DynamicObject) -> Option<Object> {
+    raw.types = Some(TypeMeta { api_version: crate::API_VERSION.into(), kind: kind.to_string() });
+    Object::read(serde_json::json!(raw)).ok()?
+}

@@ -1,0 +1,234 @@
+use super::{NAME, Observed};
+use crate::attestation::Registry;
+use k8s_openapi::apimachinery::pkg::util::intstr::IntOrString;
+use kube::CustomResource;
+use remit_core::{
+    bundle::DEFAULT_MAX_BODY_SIZE,
+    clearance::Clearance,
+    mandate::Mandate,
+    source::{Problem, beneath},
+    units::{Duration, Size},
+};
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+
+/// The name of the one Governor.
+pub const GOVERNOR_NAME: &str = "default";
+
+/// Remit's settings for the whole cluster.
+#[derive(Clone, Debug, Default, PartialEq, CustomResource, Serialize, Deserialize, JsonSchema)]
+#[kube(
+    group = "remit.dev",
+    version = "v1alpha1",
+    kind = "Governor",
+    status = "Observed",
+    category = "remit"
+)]
+#[kube(doc = "Remit's settings for the whole cluster. There is one, named default.")]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+#[schemars(extend("x-kubernetes-validations" = [{
+    "rule": "self.?trustDomain.orValue('cluster.local') == oldSelf.?trustDomain.orValue('cluster.local')",
+    "message": "trustDomain cannot be changed",
+}]))]
+pub struct GovernorSpec {
+    /// The SPIFFE trust domain of every agent. Default: cluster.local. It cannot be changed.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(length(max = 253), pattern(NAME))]
+    pub trust_domain: Option<String>,
+    /// How long a sidecar works without hearing from the authority, from 10s to 24h. Default: 15m.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub lease: Option<Duration>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub identity: Option<Identity>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub authority: Option<AuthoritySettings>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub sidecar: Option<SidecarSettings>,
+    /// How to reach image registries.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(length(max = 64))]
+    pub registries: Vec<Registry>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub clearances: Option<Clearances>,
+}
+
+/// Where SVIDs come from.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+pub struct Identity {
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub builtin: Option<BuiltinIdentity>,
+}
+
+/// The operator's own CA.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+pub struct BuiltinIdentity {
+    /// How long an SVID is valid, from 1m to 7d. Default: 1h.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub lifetime: Option<Duration>,
+}
+
+/// The service that holds the state that outlives a pod.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+pub struct AuthoritySettings {
+    /// SQLite serves one replica.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(range(min = 1, max = 1))]
+    pub replicas: Option<i32>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub storage: Option<Storage>,
+}
+
+/// Where the authority keeps its state. Default: SQLite on a 10Gi claim of the default class.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+pub struct Storage {
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub sqlite: Option<Sqlite>,
+}
+
+/// SQLite on a PersistentVolumeClaim.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+pub struct Sqlite {
+    /// Default: 10Gi.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub size: Option<Size>,
+    /// Default: the cluster's default class.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(length(max = 253))]
+    pub storage_class_name: Option<String>,
+}
+
+/// Settings of every sidecar.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+pub struct SidecarSettings {
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub resources: Option<Resources>,
+    /// The most of a body that is held for inspection, from 1Ki to 1Gi. Default: 16Mi.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub max_body_size: Option<Size>,
+    /// An HTTP proxy, such as `http://egress.example:3128`, for a cluster that reaches the internet through one.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(length(max = 512), pattern(r"^http://[^/?#@ ]+/?$"))]
+    pub forward_proxy: Option<String>,
+}
+
+/// Replaces the default, which requests 10m and 16Mi and is limited to 1 CPU and 128Mi.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+pub struct Resources {
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub requests: Option<Amounts>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub limits: Option<Amounts>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+pub struct Amounts {
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(extend("pattern" = r"^[0-9]{1,6}(m|\.[0-9]{1,3})?$"))]
+    pub cpu: Option<IntOrString>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub memory: Option<Size>,
+}
+
+/// Replaces single cells of the built-in clearance table. Each level takes a mandate's fields.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "UPPERCASE", deny_unknown_fields)]
+pub struct Clearances {
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub l0: Option<Mandate>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub l1: Option<Mandate>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub l2: Option<Mandate>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub l3: Option<Mandate>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub l4: Option<Mandate>,
+}
+
+impl GovernorSpec {
+    pub fn trust_domain(&self) -> &str {
+        self.trust_domain.as_deref().unwrap_or("cluster.local")
+    }
+
+    pub fn lease(&self) -> Duration {
+        self.lease.unwrap_or(Duration::from_secs(15 * 60))
+    }
+
+    pub fn svid_lifetime(&self) -> Duration {
+        self.identity
+            .as_ref()
+            .and_then(|identity| identity.builtin.as_ref()?.lifetime)
+            .unwrap_or(Duration::from_secs(3600))
+    }
+
+    pub fn sqlite(&self) -> Option<&Sqlite> {
+        self.authority.as_ref()?.storage.as_ref()?.sqlite.as_ref()
+    }
+
+    pub fn max_body_size(&self) -> Size {
+        self.sidecar
+            .as_ref()
+            .and_then(|sidecar| sidecar.max_body_size)
+            .unwrap_or(DEFAULT_MAX_BODY_SIZE)
+    }
+
+    /// A container's `resources`.
+    pub fn sidecar_resources(&self) -> Value {
+        match self.sidecar.as_ref().and_then(|sidecar| sidecar.resources.as_ref()) {
+            Some(resources) => json!(resources),
+            None => {
+                json!({"requests": {"cpu": "10m", "memory": "16Mi"}, "limits": {"cpu": "1", "memory": "128Mi"}})
+            }
+        }
+    }
+
+    pub(crate) fn clearance_cells(&self, level: Clearance) -> Option<&Mandate> {
+        let Clearances { l0, l1, l2, l3, l4 } = self.clearances.as_ref()?;
+        match level {
+            Clearance::L0 => l0,
+            Clearance::L1 => l1,
+            Clearance::L2 => l2,
+            Clearance::L3 => l3,
+            Clearance::L4 => l4,
+        }
+        .as_ref()
+    }
+
+    pub(crate) fn problems(&self) -> Vec<Problem> {
+        let seconds = |duration: Duration| duration.to_std().as_secs();
+        let ranges = [
+            ("lease", (10..=86_400).contains(&seconds(self.lease())), "10s and 24h"),
+            (
+                "identity.builtin.lifetime",
+                (60..=7 * 86_400).contains(&seconds(self.svid_lifetime())),
+                "1m and 7d",
+            ),
+            (
+                "sidecar.maxBodySize",
+                (1 << 10..=1 << 30).contains(&self.max_body_size().bytes()),
+                "1Ki and 1Gi",
+            ),
+        ];
+        let outside = ranges.into_iter().filter(|(_, within, _)| !within);
+        let mut problems: Vec<Problem> = outside
+            .map(|(field, _, range)| (field.into(), format!("must be between {range}")))
+            .collect();
+        for (index, registry) in self.registries.iter().enumerate() {
+            problems.extend(beneath(format_args!("registries[{index}]"), registry.problems()));
+        }
+        for level in [Clearance::L0, Clearance::L1, Clearance::L2, Clearance::L3, Clearance::L4] {
+            let cells = self.clearance_cells(level).map(Mandate::problems).unwrap_or_default();
+            problems.extend(beneath(format_args!("clearances.{level}"), cells));
+        }
+        problems
+    }
+}

@@ -1,0 +1,187 @@
+use super::{Broken, Cause, ResolvedNamespace, Waivers, namespace::lower};
+use crate::{
+    Key, Kind, Object, Snapshot,
+    kinds::{GovernorSpec, Waiver},
+};
+use jiff::Timestamp;
+use remit_core::{
+    bundle::{Bundle, spiffe_id},
+    clearance::Clearance,
+    mandate::{Chain, Mandate, Mode, ceiling},
+    policy::PolicySpec,
+    source::Sourced,
+};
+use std::sync::Arc;
+
+/// What is in force for an Agent.
+#[derive(Clone, Debug)]
+pub struct ResolvedAgent {
+    pub object: Arc<Object>,
+    pub namespace: ResolvedNamespace,
+    /// From the topmost Agent that exists down to this one.
+    pub lineage: Vec<Key>,
+    /// Of the whole chain, the namespace's part included.
+    pub broken: Option<Broken>,
+    pub spiffe_id: String,
+    pub clearance: Clearance,
+    pub chain: Chain,
+    pub policies: Vec<Sourced<PolicySpec>>,
+    pub waivers: Waivers,
+}
+
+/// What an Agent's own mandate and clearance are held to.
+pub(crate) struct Inherited {
+    pub(crate) namespace: ResolvedNamespace,
+    pub(crate) broken: Option<Broken>,
+    pub(crate) cap: Option<Sourced<Clearance>>,
+    pub(crate) clearance: Clearance,
+    /// Ends with the Agent's own clearance.
+    pub(crate) chain: Chain,
+}
+
+impl Snapshot {
+    pub fn agent(&self, namespace: &str, name: &str, now: Timestamp) -> Option<ResolvedAgent> {
+        let object = self.get(&Key::agent(namespace, name))?;
+        let Inherited { namespace: resolved, mut broken, clearance, mut chain, .. } =
+            self.above_agent(object);
+        chain.push(object.key.source().at("spec.mandate"), own_mandate(object));
+        let mut line = self.ancestors(object).0;
+        line.push(object);
+
+        let mut policies = resolved.policies.clone();
+        for policy in self.within(Kind::AgentPolicy, namespace) {
+            match policy.agent_policy() {
+                Some(spec) if line.iter().any(|agent| spec.selects(agent.labels())) => {
+                    policies.push(Sourced::new(spec.policy(), policy.key.source().at("spec")));
+                }
+                Some(_) => {}
+                // Nobody can tell whom it selects, or what it forbids.
+                None => broken = broken.or(Broken::invalid(policy)),
+            }
+        }
+        let lineage: Vec<Key> = line.iter().map(|agent| agent.key.clone()).collect();
+        Some(ResolvedAgent {
+            object: object.clone(),
+            waivers: self.waivers(&[resolved.lineage.as_slice(), &lineage].concat(), now),
+            namespace: resolved,
+            lineage,
+            broken,
+            spiffe_id: spiffe_id(self.governor().trust_domain(), namespace, name),
+            clearance,
+            chain,
+            policies,
+        })
+    }
+
+    pub(crate) fn above_agent(&self, object: &Object) -> Inherited {
+        let namespace = self.governing(&object.key);
+        let (ancestors, broken) = self.ancestors(object);
+        let mut inherited = Inherited {
+            broken: namespace.broken.clone().or(broken),
+            cap: namespace.clearance_cap(),
+            clearance: namespace.default_clearance(),
+            chain: namespace.chain.clone(),
+            namespace,
+        };
+        for ancestor in ancestors {
+            inherited.clear(ancestor, self.governor());
+            let source = ancestor.key.source();
+            inherited.chain.push(source.at("spec.mandate"), own_mandate(ancestor));
+            inherited.cap = lower(
+                inherited.cap,
+                Some(Sourced::new(inherited.clearance, source.at("spec.clearance"))),
+            );
+        }
+        inherited.clear(object, self.governor());
+        inherited
+    }
+
+    /// The AgentNamespace that a namespaced object lives under, broken if there is none.
+    pub(crate) fn governing(&self, key: &Key) -> ResolvedNamespace {
+        let governor = Key::namespace(&key.namespace);
+        let fault = match self.namespace(&key.namespace) {
+            Some(namespace) if namespace.governs => return namespace,
+            Some(_) => "is abstract",
+            None => "does not exist",
+        };
+        let message = format!("{governor} {fault}, so nothing is granted in this namespace");
+        let broken = Broken { cause: Cause::NotGoverned, rule: governor.source().at(""), message };
+        ResolvedNamespace { broken: Some(broken), ..ResolvedNamespace::default() }
+    }
+}
+
+fn own_mandate(agent: &Object) -> Mandate {
+    agent.agent().and_then(|spec| spec.mandate.clone()).unwrap_or_default()
+}
+
+impl Inherited {
+    /// Settles the next Agent's clearance, and adds it to the chain.
+    fn clear(&mut self, agent: &Object, governor: &GovernorSpec) {
+        let stated = agent.agent().and_then(|spec| spec.clearance);
+        let asked = stated.unwrap_or(self.clearance);
+        self.clearance = self.cap.as_ref().map_or(asked, |cap| asked.min(cap.value));
+        // With a link missing the level and its cells are guesses, and nothing is rejected on a guess.
+        if self.broken.is_none() {
+            let rule = Key::governor().source().at(format!("spec.clearances.{}", self.clearance));
+            self.clearance.bind(
+                &mut self.chain,
+                governor.clearance_cells(self.clearance).map(|cells| Sourced::new(cells, rule)),
+            );
+        }
+    }
+}
+
+impl ResolvedAgent {
+    /// The mode in force, Exemptions included.
+    pub fn mode(&self) -> Mode {
+        if self.waivers.get(Waiver::Enforcement).is_some() {
+            Mode::Monitor
+        } else {
+            self.namespace.mode()
+        }
+    }
+
+    pub fn expired(&self, now: Timestamp) -> Option<Sourced<Timestamp>> {
+        self.chain.least(&ceiling::EXPIRES).filter(|end| end.value <= now)
+    }
+
+    /// When time alone next changes what is in force.
+    pub fn next_change(&self, now: Timestamp) -> Option<Timestamp> {
+        let expiry = self.chain.least(&ceiling::EXPIRES).map(|end| end.value);
+        self.waivers
+            .iter()
+            .map(|(_, end)| end.value)
+            .chain(expiry)
+            .filter(|moment| now < *moment)
+            .min()
+    }
+
+    pub fn bundle(&self, governor: &GovernorSpec, revision: u64) -> Bundle {
+        let monitored = self.mode() == Mode::Monitor;
+        let chain = if self.broken.is_some() { Chain::default() } else { self.chain.clone() };
+        Bundle {
+            namespace: self.object.key.namespace.clone(),
+            agent: self.object.key.name.clone(),
+            uid: self.object.metadata.uid.clone().unwrap_or_default(),
+            revision,
+            spiffe_id: self.spiffe_id.clone(),
+            principal: self.namespace.principal.clone(),
+            clearance: self.clearance,
+            mode: self.namespace.mode(),
+            monitor_until: self.waivers.get(Waiver::Enforcement).map(|end| end.value),
+            unresolved: self.broken.clone().map(|broken| Sourced::new(broken.message, broken.rule)),
+            catalogue: self
+                .namespace
+                .catalogue
+                .clone()
+                .trimmed(|upstream| monitored || chain.names_upstream(upstream)),
+            chain,
+            policies: self.policies.clone(),
+            max_body_size: governor.max_body_size(),
+            forward_proxy: governor
+                .sidecar
+                .as_ref()
+                .and_then(|sidecar| sidecar.forward_proxy.clone()),
+        }
+    }
+}

@@ -1,0 +1,101 @@
+//! Names in a mandate or a policy that the catalogue must define. A misspelt one would deny nothing.
+
+use super::{Fault, Finding};
+use crate::schema::{nearest, shortened};
+use remit_core::{
+    catalogue::{Protocol, Upstream},
+    mandate::Mandate,
+    pattern::fold,
+    policy::Tools,
+};
+
+const NO_RESOURCE: &str = "the catalogue names no `resource` argument here";
+
+pub(super) fn of_mandate(mandate: &Mandate, upstreams: &[&Upstream]) -> Vec<Finding> {
+    let named = |name: Option<&String>| {
+        let upstreams =
+            upstreams.iter().filter(move |upstream| name.is_none_or(|name| upstream.name == *name));
+        upstreams.flat_map(|upstream| &upstream.actions).collect::<Vec<_>>()
+    };
+    let has_resource =
+        |name: Option<&String>| named(name).iter().any(|class| class.resource.is_some());
+    let mut findings = Vec::new();
+    for (index, allow) in mandate.allow.iter().flatten().enumerate() {
+        let field = format!("spec.mandate.allow[{index}]");
+        if let Some(finding) = missing(&field, &allow.upstream, upstreams) {
+            findings.push(finding);
+        } else if allow.resources.is_some() && !has_resource(Some(&allow.upstream)) {
+            findings.push(Fault::Advice.at(
+                format!("{field}.resources"),
+                format!("{NO_RESOURCE}, so this entry allows nothing"),
+            ));
+        }
+    }
+    for (index, deny) in mandate.deny.iter().enumerate() {
+        let (field, name) = (format!("spec.mandate.deny[{index}]"), deny.upstream.as_ref());
+        if let Some(finding) = name.and_then(|name| missing(&field, name, upstreams)) {
+            findings.push(finding);
+            continue;
+        }
+        if deny.resources.is_some() && !has_resource(name) {
+            findings.push(Fault::Advice.at(
+                format!("{field}.resources"),
+                format!("{NO_RESOURCE}, so this entry denies nothing"),
+            ));
+        }
+        let given = |category: &String| {
+            named(name)
+                .iter()
+                .flat_map(|class| &class.categories)
+                .any(|has| fold(has) == fold(category))
+        };
+        if deny.category.as_ref().is_some_and(|category| !given(category)) {
+            findings.push(Fault::Advice.at(
+                format!("{field}.category"),
+                "no action in the catalogue has it, so this entry denies nothing",
+            ));
+        }
+    }
+    findings
+}
+
+pub(super) fn of_tools(path: &str, tools: Option<&Tools>, upstreams: &[&Upstream]) -> Vec<Finding> {
+    let rules = tools.into_iter().flat_map(|tools| &tools.rules).enumerate();
+    rules
+        .filter_map(|(index, rule)| {
+            missing(&format!("{path}.tools.rules[{index}]"), rule.upstream.as_ref()?, upstreams)
+        })
+        .collect()
+}
+
+/// Grants of upstreams whose calls the sidecar refuses, because it cannot hold them to their limits.
+pub(super) fn unserved(mandate: &Mandate, upstreams: &[&Upstream]) -> Vec<Finding> {
+    let unserved = |name: &str| {
+        upstreams.iter().any(|upstream| {
+            upstream.name == name
+                && (upstream.protocol.is_model() || upstream.protocol == Protocol::A2a)
+        })
+    };
+    let message = "the sidecar refuses model and A2A calls, because it cannot hold them to budgets and delegation limits";
+    let entries =
+        mandate.allow.iter().flatten().enumerate().filter(|(_, allow)| unserved(&allow.upstream));
+    entries
+        .map(|(index, _)| {
+            Fault::Advice.at(format!("spec.mandate.allow[{index}].upstream"), message)
+        })
+        .collect()
+}
+
+fn missing(entry: &str, name: &str, upstreams: &[&Upstream]) -> Option<Finding> {
+    let names = || upstreams.iter().map(|upstream| &upstream.name);
+    if names().any(|known| known == name) {
+        return None;
+    }
+    let hint = nearest(name, names())
+        .map(|nearest| format!("; did you mean {nearest}?"))
+        .unwrap_or_default();
+    Some(Fault::Missing.at(
+        format!("{entry}.upstream"),
+        format!("{} is not in the catalogue{hint}", shortened(name)),
+    ))
+}
