@@ -3,9 +3,14 @@
 mod audit;
 mod cluster;
 mod completion;
+mod conditions;
+mod diff;
+mod explain;
+mod init;
 mod manifests;
 mod outcome;
 mod roles;
+mod table;
 
 use std::process::ExitCode;
 
@@ -23,6 +28,12 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Print starter manifests for an existing workload, in Monitor mode
+    Init(init::Args),
+    /// Show the mandate in force for an agent and who set each limit, or judge one call
+    Explain(explain::Args),
+    /// Show what each agent gains and loses between two sets of manifests
+    Diff(diff::Args),
     /// Export and verify audit records
     Audit(audit::Args),
     /// Run the authority, which grants leases and stores audit records
@@ -34,6 +45,9 @@ enum Command {
 impl Command {
     async fn run(self) -> anyhow::Result<Outcome> {
         match self {
+            Self::Init(args) => init::run(args),
+            Self::Explain(args) => explain::run(args).await,
+            Self::Diff(args) => diff::run(args),
             Self::Audit(args) => audit::run(args).await,
             Self::Authority(args) => roles::authority(args).await,
             Self::Completion(args) => completion::run(args),

@@ -154,12 +154,12 @@ impl Cache {
 }
 
 impl Snapshot {
-    /// Lists every object once.
-    pub async fn load(client: &Client) -> kube::Result<Self> {
+    /// Lists once all that can bind the Agents of one namespace.
+    pub async fn load(client: &Client, namespace: &str) -> kube::Result<Self> {
         let mut objects = Vec::new();
-        for kind in Kind::ALL {
+        for kind in Kind::ALL.into_iter().filter(|_| is_name(namespace)) {
             objects.extend(
-                api(client, kind, None)
+                api(client, kind, kind.is_namespaced().then_some(namespace))
                     .list(&ListParams::default())
                     .await?
                     .into_iter()

@@ -123,8 +123,8 @@ impl Digest {
         self.0.trim_start_matches("sha256:")
     }
 
-    pub fn from_sha256(hash: &[u8; 32]) -> Self {
-        Self(format!("sha256:{}", hex::encode(hash)))
+    pub fn of(content: &[u8]) -> Self {
+        Self(format!("sha256:{}", remit_core::audit::sha256_hex(content)))
     }
 }
 
@@ -168,6 +168,13 @@ pub fn check_repository(pattern: &str) -> Result<(), InvalidImage> {
         return Err(invalid("leave out the tag or digest"));
     }
     Ok(())
+}
+
+/// Whether the pattern `wide` takes every repository that the pattern `narrow` does.
+pub fn repository_covers(wide: &str, narrow: &str) -> bool {
+    let (wide_parts, narrow_parts) = (split_registry(wide), split_registry(narrow));
+    wide == "*"
+        || (narrow != "*" && wide_parts.0 == narrow_parts.0 && fits(&wide_parts.1, &narrow_parts.1))
 }
 
 /// The one name of a registry that has several, in lower case.
@@ -231,7 +238,7 @@ mod tests {
     use super::*;
 
     fn digest() -> Digest {
-        Digest::from_sha256(&[0xab; 32])
+        Digest::of(b"")
     }
 
     #[test]

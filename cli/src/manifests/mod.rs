@@ -7,6 +7,7 @@ use std::{fmt, path::PathBuf, sync::Arc};
 
 mod files;
 mod json;
+mod objects;
 mod outline;
 mod scalar;
 #[cfg(test)]
@@ -14,6 +15,7 @@ mod tests;
 mod yaml;
 
 pub(crate) use files::read_text;
+pub(crate) use objects::{DefaultNamespace, snapshot};
 use outline::{Node, Outline};
 
 const MAX_DEPTH: usize = 100;

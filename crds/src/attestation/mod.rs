@@ -1,9 +1,10 @@
 //! What an image must prove before it runs: an AgentNamespace's `attestation`.
 
-use crate::image::{ImageRef, check_repository, fits};
+use crate::image::{Digest, ImageRef, check_repository, fits};
 use remit_core::units::Duration;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
+use std::fmt;
 
 mod public_key;
 mod registry;
@@ -178,6 +179,28 @@ impl Signer {
             (None, Some(keyless)) => keyless.check(&format!("{field}.keyless"), problems),
             _ => problems.push((field.into(), "set exactly one of publicKey and keyless".into())),
         }
+    }
+}
+
+/// Two signers that read the same are the same.
+impl fmt::Display for Signer {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if let Some(key) = self.public_key.as_ref().and_then(|pem| pem.parse::<PublicKey>().ok()) {
+            key.fmt(f)?;
+        }
+        self.keyless.iter().try_for_each(|Keyless { issuer, subject, trusted_root }| {
+            write!(f, "{subject} ({issuer})")?;
+            trusted_root
+                .iter()
+                .try_for_each(|root| write!(f, " under root {}", Digest::of(root.as_bytes())))
+        })
+    }
+}
+
+impl fmt::Display for SourceRepository {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.repository)?;
+        self.refs.iter().try_for_each(|refs| write!(f, " at {}", refs.join(" or ")))
     }
 }
 

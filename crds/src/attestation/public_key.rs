@@ -1,6 +1,7 @@
 //! A signer's `publicKey`, parsed.
 
-use std::str::FromStr;
+use crate::image::Digest;
+use std::{fmt, str::FromStr};
 use x509_parser::{
     oid_registry::{
         OID_EC_P256, OID_KEY_TYPE_EC_PUBLIC_KEY, OID_NIST_EC_P384, OID_NIST_EC_P521,
@@ -15,9 +16,9 @@ use x509_parser::{
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct PublicKey {
     pub kind: KeyKind,
-    /// The whole SubjectPublicKeyInfo in DER.
-    pub der: Vec<u8>,
-    /// The key within it: a curve point, or a PKCS #1 RSAPublicKey.
+    /// Of the whole SubjectPublicKeyInfo in DER.
+    fingerprint: Digest,
+    /// The key itself: a curve point, or a PKCS #1 RSAPublicKey.
     pub raw: Vec<u8>,
 }
 
@@ -45,7 +46,17 @@ impl FromStr for PublicKey {
         let (_, info) = SubjectPublicKeyInfo::from_der(&pem.contents).map_err(|_| malformed)?;
         let kind = kind_of(&info)
             .ok_or("must be ECDSA (P-256, P-384 or P-521), Ed25519, or RSA of 2048 to 8192 bits")?;
-        Ok(Self { kind, raw: info.subject_public_key.data.to_vec(), der: info.raw.to_vec() })
+        Ok(Self {
+            kind,
+            raw: info.subject_public_key.data.to_vec(),
+            fingerprint: Digest::of(info.raw),
+        })
+    }
+}
+
+impl fmt::Display for PublicKey {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "key {}", self.fingerprint)
     }
 }
 

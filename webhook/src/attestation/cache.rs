@@ -23,7 +23,7 @@ pub(super) struct Cache<T> {
 
 /// A hash of all that decides a lookup's result, so that no credential stays in the cache.
 pub(super) fn key(question: serde_json::Value) -> Digest {
-    super::registry::digest_of(question.to_string().as_bytes())
+    Digest::of(question.to_string().as_bytes())
 }
 
 #[expect(clippy::expect_used, reason = "the name and labels are constants")]

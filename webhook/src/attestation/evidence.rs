@@ -1,6 +1,6 @@
 //! Sigstore bundles and cosign's older layers, brought to one form. None of it is checked yet.
 
-use super::{pull_secret::BASE64, registry::digest_of};
+use super::pull_secret::BASE64;
 use base64::Engine;
 use remit_crds::image::Digest;
 use rustls::pki_types::{CertificateDer, pem::PemObject};
@@ -75,7 +75,7 @@ impl Evidence {
             SIMPLE_SIGNING => {
                 let signature =
                     layer.annotation("dev.cosignproject.cosign/signature").unwrap_or_default();
-                let hash = hex::decode(digest_of(content).hex()).unwrap_or_default();
+                let hash = hex::decode(Digest::of(content).hex()).unwrap_or_default();
                 let message = json!({
                     "messageDigest": {"algorithm": "SHA2_256", "digest": BASE64.encode(hash)},
                     "signature": signature,

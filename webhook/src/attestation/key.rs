@@ -1,6 +1,6 @@
 //! Signatures by a long-lived key. The key is the whole of the trust, so no log is consulted.
 
-use super::{evidence::Evidence, registry::digest_of};
+use super::evidence::Evidence;
 use aws_lc_rs::signature::{self as scheme, UnparsedPublicKey, VerificationAlgorithm};
 use remit_crds::attestation::{KeyKind, PublicKey};
 
@@ -13,7 +13,7 @@ pub(super) fn verify(key: &PublicKey, evidence: &Evidence) -> Option<String> {
             UnparsedPublicKey::new(scheme, &key.raw).verify(&message, signature).is_ok()
         })
     };
-    evidence.signatures.iter().any(is_valid).then(|| format!("key {}", digest_of(&key.der)))
+    evidence.signatures.iter().any(is_valid).then(|| key.to_string())
 }
 
 /// An envelope does not name its hash or padding. They vary with cosign's version and the KMS.

@@ -2,7 +2,7 @@
 
 use super::{
     error::Fault,
-    registry::{PARALLEL, Repository, digest_of, successful},
+    registry::{PARALLEL, Repository, successful},
 };
 use futures::{StreamExt, TryStreamExt, stream};
 use remit_crds::image::Digest;
@@ -35,7 +35,7 @@ pub(super) async fn resolve(repository: Repository, tag: &str) -> Result<Digest,
             return Ok(digest);
         }
     }
-    Ok(digest_of(&repository.tagged(tag).await?))
+    Ok(Digest::of(&repository.tagged(tag).await?))
 }
 
 pub(super) async fn users(repository: Repository, root: &Digest) -> Result<Vec<String>, Fault> {
@@ -194,7 +194,7 @@ mod tests {
 
     #[test]
     fn a_manifest_that_reads_two_ways_is_refused() {
-        let child = format!(r#"{{"digest": "{}"}}"#, digest_of(b""));
+        let child = format!(r#"{{"digest": "{}"}}"#, Digest::of(b""));
         for manifest in [
             format!(r#"{{"manifests": [{child}], "config": {child}}}"#),
             format!(r#"{{"Manifests": [{child}], "layers": []}}"#),

@@ -1,7 +1,6 @@
 //! The reading half of the OCI distribution API, with a bound on every body.
 
 use super::{access::Route, error::Fault, login, pull_secret::Login};
-use aws_lc_rs::digest::{SHA256, digest};
 use remit_crds::image::Digest;
 use reqwest::{
     Client, Method, Response, StatusCode,
@@ -162,14 +161,8 @@ pub(super) async fn read_body(mut response: Response, limit: usize) -> Result<Ve
     Ok(body)
 }
 
-pub(super) fn digest_of(content: &[u8]) -> Digest {
-    let mut hash = [0; 32];
-    hash.copy_from_slice(digest(&SHA256, content).as_ref());
-    Digest::from_sha256(&hash)
-}
-
 fn held_to(digest: &Digest, content: Vec<u8>) -> Result<Vec<u8>, Fault> {
-    if digest_of(&content) != *digest {
+    if Digest::of(&content) != *digest {
         return Err(Fault::Unreachable(format!("what it sent for {digest} has another digest")));
     }
     Ok(content)

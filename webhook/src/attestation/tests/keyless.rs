@@ -2,7 +2,6 @@ use super::{
     super::{
         evidence::{Descriptor, Evidence},
         keyless::Root,
-        registry::digest_of,
     },
     registry::{BUNDLE, StandIn},
     signing::{base64, changed, envelope, provenance},
@@ -11,6 +10,7 @@ use rcgen::{
     BasicConstraints, Certificate, CertificateParams, CertifiedIssuer, CustomExtension,
     ExtendedKeyUsagePurpose, IsCa, KeyPair, PublicKeyData, SanType, SigningKey, date_time_ymd,
 };
+use remit_crds::image::Digest;
 use serde_json::{Value, json};
 use sigstore_verify::trust_root::{SIGSTORE_GITHUB_TRUSTED_ROOT, SIGSTORE_STAGING_TRUSTED_ROOT};
 
@@ -35,7 +35,7 @@ impl Sigstore {
     }
 
     fn log_id(&self) -> String {
-        digest_of(&self.log.subject_public_key_info()).hex().into()
+        Digest::of(&self.log.subject_public_key_info()).hex().into()
     }
 
     fn policy(&self) -> Value {
@@ -107,7 +107,7 @@ fn p256() -> KeyPair {
 }
 
 fn hash(content: &Value) -> Value {
-    json!({"algorithm": "sha256", "value": digest_of(content.to_string().as_bytes()).hex()})
+    json!({"algorithm": "sha256", "value": Digest::of(content.to_string().as_bytes()).hex()})
 }
 
 #[tokio::test]

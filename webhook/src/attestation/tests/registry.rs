@@ -1,6 +1,6 @@
 //! A registry on loopback that serves whatever a test puts in it.
 
-use super::super::{Access, Error, Verified, Verifier, registry::digest_of};
+use super::super::{Access, Error, Verified, Verifier};
 use axum::{
     Router,
     extract::{Request, State},
@@ -58,7 +58,7 @@ impl StandIn {
 
     /// Stores content under its digest, as a blob and as a manifest.
     pub(super) fn store(&self, content: &Value) -> Digest {
-        let digest = digest_of(content.to_string().as_bytes());
+        let digest = Digest::of(content.to_string().as_bytes());
         self.put(&format!("blobs/{digest}"), content);
         self.put(&format!("manifests/{digest}"), content);
         digest
@@ -115,7 +115,7 @@ async fn serve(State(state): State<Arc<Mutex<Contents>>>, request: Request) -> R
     let (name, kind) = (segments.next().unwrap(), segments.next().unwrap_or_default());
     match state.documents.get(&format!("{kind}/{name}")) {
         Some(content) => {
-            ([("docker-content-digest", digest_of(content).to_string())], content.clone())
+            ([("docker-content-digest", Digest::of(content).to_string())], content.clone())
                 .into_response()
         }
         None => StatusCode::NOT_FOUND.into_response(),

@@ -1,0 +1,101 @@
+//! `remit diff`.
+
+use crate::{
+    manifests::{self, DefaultNamespace},
+    outcome::{Outcome, Output, print_json, print_line},
+    table,
+};
+use anyhow::ensure;
+use jiff::Timestamp;
+use remit_crds::{Kind, Snapshot};
+use serde::Serialize;
+use std::{collections::BTreeSet, path::PathBuf};
+
+mod gains;
+mod implies;
+#[cfg(test)]
+mod tests;
+
+use gains::{Change, gains};
+
+#[derive(clap::Args)]
+pub(crate) struct Args {
+    /// The manifests before the change: a file, a folder or -
+    old: PathBuf,
+    /// The manifests after it
+    new: PathBuf,
+    #[command(flatten)]
+    default: DefaultNamespace,
+    #[command(flatten)]
+    output: Output,
+}
+
+#[derive(Serialize)]
+struct Difference {
+    agent: String,
+    gains: Vec<Change>,
+    loses: Vec<Change>,
+    /// Why only part of its chain could be compared.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    partial: Option<String>,
+}
+
+pub(crate) fn run(args: Args) -> anyhow::Result<Outcome> {
+    ensure!(
+        args.old.as_os_str() != "-" || args.new.as_os_str() != "-",
+        "only one of OLD and NEW can be -"
+    );
+    let read = |path| manifests::snapshot(&manifests::read(&[path])?, &args.default.namespace);
+    let (old, new) = (read(args.old)?, read(args.new)?);
+    ensure!(
+        old.all(Kind::Agent).chain(new.all(Kind::Agent)).next().is_some(),
+        "neither OLD nor NEW holds an Agent, so there is nobody to compare; include the teams' manifests"
+    );
+    let differences = compare(&old, &new, Timestamp::now());
+    if args.output.is_json() {
+        print_json(&serde_json::json!({"agents": differences}))?;
+    } else if differences.is_empty() {
+        print_line("No agent gains or loses anything.")?;
+    } else {
+        print_line(differences.iter().map(Difference::render).collect::<Vec<_>>().join("\n\n"))?;
+    }
+    let any_gains = differences.iter().any(|difference| !difference.gains.is_empty());
+    Ok(if any_gains { Outcome::Finding } else { Outcome::Success })
+}
+
+fn compare(old: &Snapshot, new: &Snapshot, now: Timestamp) -> Vec<Difference> {
+    let keys: BTreeSet<_> =
+        old.all(Kind::Agent).chain(new.all(Kind::Agent)).map(|agent| &agent.key).collect();
+    let differences = keys.into_iter().map(|key| {
+        let [old, new] = [old, new].map(|snapshot| snapshot.agent(&key.namespace, &key.name, now));
+        // Beneath a broken chain an Agent holds nothing. But if the chain is whole on neither
+        // side, the rest of it is probably kept elsewhere, and what is here must still be compared.
+        let is_whole = [&old, &new].into_iter().flatten().any(|agent| agent.broken.is_none());
+        let [old, new] =
+            [old, new].map(|agent| agent.filter(|agent| agent.broken.is_none() || !is_whole));
+        Difference {
+            agent: format!("{}/{}", key.namespace, key.name),
+            gains: gains(old.as_ref(), new.as_ref(), now),
+            loses: gains(new.as_ref(), old.as_ref(), now)
+                .into_iter()
+                .map(Change::reversed)
+                .collect(),
+            partial: new.or(old).and_then(|agent| Some(agent.broken?.message)),
+        }
+    });
+    differences
+        .filter(|difference| !(difference.gains.is_empty() && difference.loses.is_empty()))
+        .collect()
+}
+
+impl Difference {
+    fn render(&self) -> String {
+        let sides = [("gains", &self.gains), ("loses", &self.loses)];
+        let rows = sides.into_iter().flat_map(|(side, changes)| {
+            changes.iter().map(move |change| [side.into(), change.field.into(), change.to_string()])
+        });
+        let partial = self.partial.as_ref().map(|why| format!(" (compared in part: {why})"));
+        let heading = table::printable(&format!("{}{}", self.agent, partial.unwrap_or_default()));
+        format!("{heading}\n{}", table::render("  ", &rows.collect::<Vec<_>>()))
+    }
+}

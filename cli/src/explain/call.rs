@@ -1,0 +1,111 @@
+//! The sidecar's verdict on one call, as the first of a session.
+
+use super::{Files, Origin};
+use crate::table::printable;
+use anyhow::{Context, ensure};
+use jiff::Timestamp;
+use remit_core::{
+    bundle::Bundle,
+    decision::{Action, Arguments, Call, Judge, Refusal, Usage, Verdict},
+    dlp::DlpAction,
+    reason::Reason,
+};
+use remit_protocols::json::Json;
+use serde::Serialize;
+use std::{fmt, time::Duration};
+
+#[derive(Serialize)]
+pub(super) struct Explained {
+    allowed: bool,
+    /// Beside `allowed: true`, it is what Monitor mode set aside.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    refusal: Option<Why>,
+    /// The DLP rules that change the arguments.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    redacted: Vec<Origin>,
+}
+
+#[derive(Serialize)]
+struct Why {
+    code: String,
+    reason: Reason,
+    message: String,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    rule: Option<Origin>,
+}
+
+pub(super) fn judge(
+    bundle: &Bundle,
+    upstream: &str,
+    action: &str,
+    arguments: Option<&String>,
+    now: Timestamp,
+    files: &Files<'_>,
+) -> anyhow::Result<Explained> {
+    let arguments = Json::parse(arguments.map_or("{}", String::as_str).as_bytes());
+    let arguments =
+        [arguments.context(r#"ARGS must be a JSON object, such as '{"repo": "acme/site"}'"#)?];
+    ensure!(arguments[0].is_object(), "ARGS must be a JSON object");
+    let judge = Judge { bundle, now, elapsed: Duration::ZERO };
+    let verdict = match (bundle.catalogue.get(upstream), &bundle.unresolved) {
+        (Some(upstream), _) => {
+            let call = Call {
+                upstream,
+                actions: &[Action::new(action, Arguments(&arguments))],
+                housekeeping: false,
+            };
+            judge.decide(&call, &Usage::default(), |scan| drop(scan.json(arguments[0])))
+        }
+        (None, broken) => {
+            let why =
+                broken.as_ref().map(|broken| format!(": {}", broken.value)).unwrap_or_default();
+            let message = format!("no upstream is named {upstream:?}{why}");
+            Verdict::of(Refusal::new(Reason::UnknownUpstream, message), judge.enforces())
+        }
+    };
+    let allowed = verdict.refusal.is_none();
+    let redactions = verdict
+        .findings
+        .into_iter()
+        .filter(|found| allowed && found.enforced && found.action == DlpAction::Redact);
+    Ok(Explained {
+        allowed,
+        refusal: verdict.refusal.or(verdict.observed).map(|Refusal { reason, rule, message }| {
+            Why {
+                code: reason.aip_code(),
+                reason,
+                message,
+                rule: rule.map(|rule| files.origin(rule)),
+            }
+        }),
+        redacted: redactions.map(|found| files.origin(found.rule)).collect(),
+    })
+}
+
+impl Explained {
+    pub(super) fn passes(&self) -> bool {
+        self.allowed
+    }
+}
+
+impl fmt::Display for Explained {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match &self.refusal {
+            None => f.write_str("Allowed")?,
+            Some(Why { code, reason, message, rule }) => {
+                let verdict = if self.allowed {
+                    "Allowed in Monitor mode; Enforce would refuse"
+                } else {
+                    "Refused"
+                };
+                write!(f, "{verdict} with {code} {}: {}", reason.as_str(), printable(message))?;
+                rule.iter().try_for_each(|rule| {
+                    write!(f, "\n  set by {}", printable(&rule.to_string()))
+                })?;
+            }
+        }
+        self.redacted
+            .iter()
+            .try_for_each(|rule| write!(f, "\n  redacted by {}", printable(&rule.to_string())))
+    }
+}

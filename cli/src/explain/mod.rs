@@ -1,0 +1,118 @@
+//! `remit explain`.
+
+use crate::{
+    cluster::ClusterArgs,
+    manifests::{self, Document, Place},
+    outcome::{Outcome, Output, print_json, print_line},
+};
+use anyhow::{Context, bail};
+use jiff::Timestamp;
+use remit_core::source::Rule;
+use remit_crds::{Key, Kind, Snapshot};
+use serde::Serialize;
+use std::{fmt, path::PathBuf};
+
+mod call;
+mod summary;
+
+#[derive(clap::Args)]
+pub(crate) struct Args {
+    /// The Agent. Without NAMESPACE/, it is looked for in the default namespace
+    #[arg(value_name = "NAMESPACE/AGENT")]
+    agent: String,
+    /// Read manifests from a file, a folder or - instead of the cluster. May be repeated
+    #[arg(short = 'f', long = "filename", value_name = "PATH", conflicts_with_all = ["kubeconfig", "context"])]
+    files: Vec<PathBuf>,
+    /// Judge one call instead. ARGS is a JSON object
+    #[arg(long, num_args = 2..=3, value_names = ["UPSTREAM", "ACTION", "ARGS"], action = clap::ArgAction::Set)]
+    call: Option<Vec<String>>,
+    /// The namespace of an Agent or a manifest that names none
+    #[arg(short, long, value_name = "NAME")]
+    namespace: Option<String>,
+    #[command(flatten)]
+    cluster: ClusterArgs,
+    #[command(flatten)]
+    output: Output,
+}
+
+pub(crate) async fn run(args: Args) -> anyhow::Result<Outcome> {
+    let client = if args.files.is_empty() { Some(args.cluster.client().await?) } else { None };
+    let current = client.as_ref().map_or("default", kube::Client::default_namespace);
+    let default_namespace = args.namespace.as_deref().unwrap_or(current);
+    let (namespace, name) = args.agent.split_once('/').unwrap_or((default_namespace, &args.agent));
+    let documents = manifests::read(&args.files)?;
+    let snapshot = match &client {
+        Some(client) => (Snapshot::load(client, namespace).await)
+            .map_err(|error| anyhow::anyhow!("{error}"))
+            .context("cannot read Remit's objects from the cluster; -f reads them from files")?,
+        None => manifests::snapshot(&documents, default_namespace)?,
+    };
+    let now = Timestamp::now();
+    let Some(agent) = snapshot.agent(namespace, name, now) else {
+        bail!("there is no Agent {namespace}/{name}{}", nearest(&snapshot, namespace, name));
+    };
+    let files = Files::new(&documents, default_namespace, namespace);
+    let passes = match args.call.as_deref() {
+        Some([upstream, action, arguments @ ..]) => {
+            let bundle = agent.bundle(snapshot.governor(), 0);
+            let verdict = call::judge(&bundle, upstream, action, arguments.first(), now, &files)?;
+            print(args.output, &verdict)?;
+            verdict.passes()
+        }
+        _ => {
+            print(args.output, &summary::Summary::new(&agent, &files))?;
+            agent.broken.is_none()
+        }
+    };
+    Ok(if passes { Outcome::Success } else { Outcome::Finding })
+}
+
+fn print(output: Output, result: &(impl Serialize + fmt::Display)) -> std::io::Result<()> {
+    if output.is_json() { print_json(result) } else { print_line(result) }
+}
+
+fn nearest(snapshot: &Snapshot, namespace: &str, name: &str) -> String {
+    let wanted = format!("{namespace}/{name}");
+    let agents = snapshot
+        .all(Kind::Agent)
+        .map(|agent| format!("{}/{}", agent.key.namespace, agent.key.name));
+    let nearest = agents.min_by_key(|agent| strsim::levenshtein(agent, &wanted));
+    nearest.map(|agent| format!("; the nearest is {agent}")).unwrap_or_default()
+}
+
+/// The documents of the objects that can bind an Agent in one namespace.
+struct Files<'a>(Vec<(Key, &'a Document)>);
+
+/// A rule, and where it is written if it came from a file.
+#[derive(Serialize)]
+struct Origin {
+    #[serde(flatten)]
+    rule: Rule,
+    #[serde(flatten)]
+    place: Option<Place>,
+}
+
+impl<'a> Files<'a> {
+    fn new(documents: &'a [Document], default_namespace: &str, namespace: &str) -> Self {
+        let keyed = documents
+            .iter()
+            .filter_map(|document| Some((document.object(default_namespace).ok()??.key, document)));
+        Self(
+            keyed
+                .filter(|(key, _)| key.namespace.is_empty() || key.namespace == namespace)
+                .collect(),
+        )
+    }
+
+    fn origin(&self, rule: Rule) -> Origin {
+        let document = self.0.iter().rfind(|(key, _)| key.source() == rule.object);
+        Origin { place: document.map(|(_, document)| document.place(&rule.field)), rule }
+    }
+}
+
+impl fmt::Display for Origin {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.rule.fmt(f)?;
+        self.place.iter().try_for_each(|place| write!(f, " ({place})"))
+    }
+}

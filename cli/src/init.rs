@@ -1,0 +1,265 @@
+//! `remit init`.
+
+use crate::{
+    manifests::{self, DefaultNamespace, Document},
+    outcome::{Outcome, Output, print_json, print_line},
+    table::printable,
+};
+use anyhow::{Context, ensure};
+use remit_core::pod::AGENT_LABEL;
+use remit_crds::{API_VERSION, image::ImageRef};
+use serde_json::{Value, json};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    fmt::Write,
+    path::PathBuf,
+};
+use url::Url;
+
+/// Where a Pod, a CronJob and every other workload keep their pod.
+const TEMPLATES: [&str; 3] = ["/spec/jobTemplate/spec/template", "/spec/template", ""];
+/// Labels and annotations that ask for a service mesh, with the value that does.
+const MESHES: [(&str, &str); 4] = [
+    ("sidecar.istio.io/inject", "true"),
+    ("istio-injection", "enabled"),
+    ("linkerd.io/inject", "enabled"),
+    ("linkerd.io/inject", "ingress"),
+];
+
+#[derive(clap::Args)]
+pub(crate) struct Args {
+    /// The workload's manifests: a file, a folder or -. May be repeated
+    #[arg(short = 'f', long = "filename", value_name = "WORKLOAD", required = true)]
+    files: Vec<PathBuf>,
+    #[command(flatten)]
+    default: DefaultNamespace,
+    #[command(flatten)]
+    output: Output,
+}
+
+#[derive(Default)]
+struct Namespace {
+    agents: BTreeMap<String, Agent>,
+    has_mesh: bool,
+    /// URLs in the containers' environment, without what could be secret.
+    addresses: BTreeSet<String>,
+}
+
+#[derive(Default)]
+struct Agent {
+    service_account: String,
+    images: BTreeSet<String>,
+    /// What is left for a person to do.
+    steps: Vec<String>,
+}
+
+pub(crate) fn run(args: Args) -> anyhow::Result<Outcome> {
+    let text = starter(&manifests::read(&args.files)?, &args.default.namespace)?;
+    // A name that Remit's kinds do not take must not be found only by kubectl.
+    let documents = manifests::parse("the starter manifests", &text)?;
+    manifests::snapshot(&documents, &args.default.namespace)?;
+    if args.output.is_json() {
+        let items: Vec<_> = documents.iter().map(|document| &document.value).collect();
+        print_json(&json!({"apiVersion": "v1", "kind": "List", "items": items}))?;
+    } else {
+        print_line(text.trim_end())?;
+    }
+    Ok(Outcome::Success)
+}
+
+fn starter(documents: &[Document], default_namespace: &str) -> anyhow::Result<String> {
+    let mut namespaces = BTreeMap::<&str, Namespace>::new();
+    for document in documents {
+        let has_pod =
+            |at: &&str| document.value.pointer(&format!("{at}/spec/containers")).is_some();
+        let Some(template) = TEMPLATES.into_iter().find(has_pod) else { continue };
+        let namespace = or(document.text("/metadata/namespace"), default_namespace);
+        let added = namespaces.entry(namespace).or_default().add(document, template);
+        added.with_context(|| {
+            format!("{}: {}/{}", document.place(""), document.kind(), document.name())
+        })?;
+    }
+    ensure!(
+        !namespaces.is_empty(),
+        "no Pod, Deployment, Job or other workload is among the manifests"
+    );
+    for document in documents.iter().filter(|document| document.kind() == "Namespace") {
+        if let Some(namespace) = namespaces.get_mut(document.name()) {
+            namespace.has_mesh |= asks_for_mesh(&document.value);
+        }
+    }
+    let parts: Result<Vec<_>, _> =
+        namespaces.iter().map(|(name, namespace)| namespace.render(name)).collect();
+    Ok(parts?.join("---\n"))
+}
+
+impl Namespace {
+    fn add(&mut self, document: &Document, template: &str) -> anyhow::Result<()> {
+        let text = |field: &str| document.text(&format!("{template}/{field}"));
+        let label = text(&format!("metadata/labels/{}", AGENT_LABEL.replace('/', "~1")));
+        let generated = document.text("/metadata/generateName").trim_end_matches('-');
+        let name = or(label, or(document.name(), generated));
+        ensure!(!name.is_empty(), "it has no metadata.name");
+        let account =
+            or(text("spec/serviceAccountName"), or(text("spec/serviceAccount"), "default"));
+        let agent = self.agents.entry(name.into()).or_default();
+        ensure!(
+            agent.images.is_empty() || agent.service_account == account,
+            "another workload would also be the Agent {name}, with another service account; label one {AGENT_LABEL}: <another name>"
+        );
+        agent.service_account = account.into();
+        if label.is_empty() {
+            let labels = format!("{template}/metadata/labels").replace('/', ".");
+            let (workload, labels) =
+                (format!("{}/{name}", document.kind()), labels.trim_start_matches('.'));
+            agent.steps.push(format!(
+                "To do: in {workload}, add to {labels}:  {AGENT_LABEL}: {}",
+                json!(name)
+            ));
+        }
+        let pod = document.value.pointer(template).unwrap_or(&Value::Null);
+        self.has_mesh |= asks_for_mesh(pod);
+        for container in items(pod, "/spec/initContainers").chain(items(pod, "/spec/containers")) {
+            let image = container
+                .get("image")
+                .and_then(Value::as_str)
+                .context("a container has no image")?;
+            agent.images.insert(image.parse::<ImageRef>()?.repository());
+            let values =
+                items(container, "/env").filter_map(|variable| variable.get("value")?.as_str());
+            let urls = values.filter_map(|value| Url::parse(value).ok());
+            let urls = urls.filter(|url| matches!(url.scheme(), "http" | "https"));
+            self.addresses.extend(urls.map(|url| url.origin().ascii_serialization()));
+        }
+        ensure!(!agent.images.is_empty(), "it has no containers");
+        Ok(())
+    }
+
+    fn render(&self, name: &str) -> Result<String, std::fmt::Error> {
+        // Names are quoted as JSON, so that one such as `no` stays text.
+        let name = json!(name);
+        let mut out = format!(
+            "apiVersion: {API_VERSION}
+kind: AgentNamespace
+metadata:
+  name: {name}
+spec:
+  principal: {name}   # who answers for these agents, such as a team's address
+  mode: Monitor   # refuses nothing, and records what Enforce would refuse
+  unmanagedPods: Warn   # for pods that are no agents
+  attestation:
+    require: None   # name signers instead, once the images are attested
+"
+        );
+        if self.has_mesh {
+            writeln!(out, "  capture: Explicit   # the service mesh already redirects traffic")?;
+        }
+        writeln!(
+            out,
+            "  # Before Enforce, list each upstream here and allow it in the Agent.\n  # upstreams:"
+        )?;
+        let example = self.addresses.is_empty().then_some("https://tools.example");
+        for (i, address) in self.addresses.iter().map(String::as_str).chain(example).enumerate() {
+            writeln!(
+                out,
+                "  #   - {{name: upstream-{}, protocol: HTTP, url: {}}}",
+                i + 1,
+                json!(address)
+            )?;
+        }
+        for (agent_name, Agent { service_account, images, steps }) in &self.agents {
+            writeln!(out, "---")?;
+            steps.iter().try_for_each(|step| writeln!(out, "# {}", printable(step)))?;
+            write!(
+                out,
+                "apiVersion: {API_VERSION}
+kind: Agent
+metadata:
+  name: {}
+  namespace: {name}
+spec:
+  workload:
+    serviceAccountName: {}
+    images: {}
+  mandate:
+    allow: []   # such as [{{upstream: upstream-1, actions: [\"GET /*\"]}}]
+",
+                json!(agent_name),
+                json!(service_account),
+                json!(images),
+            )?;
+        }
+        Ok(out)
+    }
+}
+
+fn asks_for_mesh(object: &Value) -> bool {
+    let maps = ["/metadata/labels", "/metadata/annotations"].map(|at| object.pointer(at));
+    maps.into_iter().flatten().any(|map| {
+        map.get("istio.io/rev").is_some()
+            || MESHES.iter().any(|(key, on)| map.get(key).is_some_and(|value| value == on))
+    })
+}
+
+fn items<'a>(value: &'a Value, pointer: &str) -> impl Iterator<Item = &'a Value> + use<'a> {
+    value.pointer(pointer).and_then(Value::as_array).into_iter().flatten()
+}
+
+fn or<'a>(text: &'a str, fallback: &'a str) -> &'a str {
+    if text.is_empty() { fallback } else { text }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use remit_core::{mandate::Mode, pod::Capture};
+
+    fn init(workloads: &str) -> anyhow::Result<String> {
+        starter(&manifests::parse("f", workloads)?, "team")
+    }
+
+    #[test]
+    fn the_starter_resolves_and_covers_the_workload() {
+        let text = init(
+            r#"
+kind: CronJob
+metadata: {name: "no"}
+spec:
+  jobTemplate: {spec: {template: {
+    metadata: {annotations: {linkerd.io/inject: enabled}},
+    spec: {
+      initContainers: [{image: "python:3"}],
+      containers: [{image: "r.example/app:1", env: [{name: URL, value: "https://u:hunter2@api.example/hunter2?k=hunter2"}]}]}}}}
+---
+{kind: Service, metadata: {name: other}, spec: {}}
+"#,
+        )
+        .unwrap();
+        let snapshot =
+            manifests::snapshot(&manifests::parse("f", &text).unwrap(), "default").unwrap();
+        let agent = snapshot.agent("team", "no", jiff::Timestamp::now()).unwrap();
+        assert_eq!((agent.mode(), agent.namespace.capture), (Mode::Monitor, Capture::Explicit));
+        let spec = agent.object.agent().unwrap();
+        assert_eq!(spec.service_account("no"), "default");
+        assert_eq!(spec.workload.images, ["docker.io/library/python", "r.example/app"]);
+        assert!(text.contains("add to spec.jobTemplate.spec.template.metadata.labels"), "{text}");
+        assert!(text.contains("https://api.example") && !text.contains("hunter2"), "{text}");
+    }
+
+    #[test]
+    fn what_cannot_become_an_agent_is_named() {
+        let pod = |spec| format!("---\n{{kind: Pod, metadata: {{name: a}}, spec: {spec}}}\n");
+        for (workloads, expected) in [
+            ("kind: Service".into(), "no Pod, Deployment"),
+            (pod("{containers: [{image: Bad}]}"), "f:2: Pod/a: \"Bad\" is not a valid image"),
+            (
+                pod("{containers: [{image: a}]}")
+                    + &pod("{serviceAccountName: b, containers: [{image: a}]}"),
+                "another service account",
+            ),
+        ] {
+            let error = format!("{:#}", init(&workloads).unwrap_err());
+            assert!(error.contains(expected), "{error}");
+        }
+    }
+}
