@@ -45,8 +45,11 @@ pub(crate) fn run(args: Args) -> anyhow::Result<Outcome> {
         args.old.as_os_str() != "-" || args.new.as_os_str() != "-",
         "only one of OLD and NEW can be -"
     );
-    let read = |path| manifests::snapshot(&manifests::read(&[path])?, &args.default.namespace);
-    let (old, new) = (read(args.old)?, read(args.new)?);
+    let (old, new) = (manifests::read(&[args.old])?, manifests::read(&[args.new])?);
+    // A renderer that failed leaves nothing, which would pass as every agent losing everything.
+    ensure!(!new.is_empty(), "NEW holds no manifests");
+    let resolve = |documents| manifests::snapshot(documents, &args.default.namespace);
+    let (old, new) = (resolve(&old)?, resolve(&new)?);
     ensure!(
         old.all(Kind::Agent).chain(new.all(Kind::Agent)).next().is_some(),
         "neither OLD nor NEW holds an Agent, so there is nobody to compare; include the teams' manifests"

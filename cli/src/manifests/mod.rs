@@ -49,17 +49,31 @@ pub(crate) fn read(paths: &[PathBuf]) -> anyhow::Result<Vec<Document>> {
 
 /// The documents in `text`, without the empty ones, and with each `List` opened.
 pub(crate) fn parse(file: &str, text: &str) -> anyhow::Result<Vec<Document>> {
-    let nodes =
-        json::parse(text).map_or_else(|| yaml::parse(text), Ok).map_err(|(line, why)| {
-            let is_template = text.contains("{{-") || text.contains("{{ ");
-            let hint = if is_template { " (if this is a template, render it first)" } else { "" };
-            anyhow!("{file}:{line}: {why}{hint}")
-        })?;
+    let nodes = json::parse(text)
+        .map_or_else(|| yaml::parse(text), Ok)
+        .map_err(|(line, why)| anyhow!("{file}:{line}: {why}{}", hint(text, line)))?;
     let (file, mut documents) = (Arc::from(file), Vec::new());
     for node in nodes {
         open(node, &file, &mut documents);
     }
     Ok(documents)
+}
+
+/// The parser may notice a slip only on the line after it.
+fn hint(text: &str, line: usize) -> &'static str {
+    let near =
+        |slip: fn(&str) -> bool| text.lines().take(line).skip(line.saturating_sub(2)).any(slip);
+    if near(|line| line.trim_start_matches(' ').starts_with('\t')) {
+        " (indent with spaces, not tabs)"
+    } else if near(|line| line.contains('\u{a0}')) {
+        " (replace the no-break space with an ordinary one)"
+    } else if near(|line| line.starts_with("```")) {
+        " (remove the Markdown fence)"
+    } else if near(|line| line.contains("{{")) {
+        " (if this is a template, render it first)"
+    } else {
+        ""
+    }
 }
 
 fn open(Node { mut value, outline }: Node, file: &Arc<str>, documents: &mut Vec<Document>) {

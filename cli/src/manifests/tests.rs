@@ -83,6 +83,8 @@ fn unreadable_input_is_named_with_its_line() {
         ("a: 1\nb: [*delete]\n".into(), "f:2: no anchor &delete comes before *delete"),
         ("a: &a 1\n---\nb: *a\n".into(), "f:3: no anchor &a"),
         ("a: 1\nb: [!!str, c]".into(), "f:2: not valid YAML: a tag has no value"),
+        ("a:\n\tb: 1".into(), "indent with spaces, not tabs"),
+        ("a:\u{a0}1\nb: 2".into(), "replace the no-break space"),
         ("a: .inf".into(), "f:1: .inf is not a number"),
         ("a: 1\nb: \u{1b}".into(), "f:2: YAML may not hold control characters"),
         ("a: {{ .Values.a }}".into(), "if this is a template, render it first"),
