@@ -24,7 +24,6 @@ const SIDECAR_SILENCE: Duration = Duration::from_secs(45);
 #[derive(Clone, PartialEq)]
 enum Published {
     Bundle { signed: String, hash: String },
-    Withdrawn(String),
     Absent,
 }
 
@@ -34,7 +33,6 @@ impl From<Publication> for Published {
             Publication::Bundle(signed) => {
                 Self::Bundle { hash: sha256_hex(signed.as_bytes()), signed }
             }
-            Publication::Withdrawn(reason) => Self::Withdrawn(reason),
             Publication::Deleted => Self::Absent,
         }
     }
@@ -146,7 +144,6 @@ impl Leases {
         let absent = format!("Agent {agent} does not exist");
         let is_news = |published: &Published| match published {
             Published::Bundle { hash, .. } => ask.holding.as_ref() != Some(hash),
-            Published::Withdrawn(reason) => ask.withdrawn.as_ref() != Some(reason),
             Published::Absent => ask.withdrawn.as_ref() != Some(&absent),
         };
         drop(timeout(LONGEST_POLL.min(lease / 4), published.wait_for(is_news)).await);
@@ -155,7 +152,6 @@ impl Leases {
             current @ Published::Bundle { signed, .. } => {
                 LeaseResponse::Granted { seconds, bundle: is_news(current).then(|| signed.clone()) }
             }
-            Published::Withdrawn(reason) => LeaseResponse::Withdrawn { reason: reason.clone() },
             Published::Absent => LeaseResponse::Withdrawn { reason: absent.clone() },
         })
     }

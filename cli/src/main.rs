@@ -36,6 +36,8 @@ enum Command {
     Diff(diff::Args),
     /// Export and verify audit records
     Audit(audit::Args),
+    /// Run the operator, which reconciles Remit's objects and issues SVIDs
+    Operator(roles::OperatorArgs),
     /// Run the authority, which grants leases and stores audit records
     Authority(roles::AuthorityArgs),
     /// Print shell completion
@@ -49,6 +51,7 @@ impl Command {
             Self::Explain(args) => explain::run(args).await,
             Self::Diff(args) => diff::run(args),
             Self::Audit(args) => audit::run(args).await,
+            Self::Operator(args) => roles::operator(args).await,
             Self::Authority(args) => roles::authority(args).await,
             Self::Completion(args) => completion::run(args),
         }

@@ -4,6 +4,7 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 
 use remit_transport::telemetry;
+use serde_json::Value;
 
 use crate::outcome::Outcome;
 
@@ -44,5 +45,31 @@ pub(crate) async fn authority(args: AuthorityArgs) -> anyhow::Result<Outcome> {
         admin_listen,
     })
     .await?;
+    Ok(Outcome::Success)
+}
+
+#[derive(clap::Args)]
+pub(crate) struct OperatorArgs {
+    #[command(flatten)]
+    server: Server,
+    /// The image that the authority runs
+    #[arg(long, env = "REMIT_IMAGE")]
+    image: String,
+    /// Fields for the authority's pod spec that say where it runs, such as tolerations
+    #[arg(long, env = "REMIT_PLACEMENT", value_name = "JSON", default_value = "{}", value_parser = json_object)]
+    placement: Value,
+    /// Apply Governor/default with this spec
+    #[arg(long, env = "REMIT_GOVERNOR", value_name = "JSON", value_parser = json_object)]
+    governor: Option<Value>,
+}
+
+fn json_object(text: &str) -> serde_json::Result<Value> {
+    serde_json::from_str(text).map(Value::Object)
+}
+
+pub(crate) async fn operator(args: OperatorArgs) -> anyhow::Result<Outcome> {
+    telemetry::init();
+    let OperatorArgs { server: Server { namespace, listen, admin_listen }, image, placement, governor } = args;
+    remit_operator::run(remit_operator::Config { namespace, image, placement, governor, listen, admin_listen }).await?;
     Ok(Outcome::Success)
 }

@@ -102,7 +102,7 @@ pub struct LeaseRequest {
 pub enum LeaseResponse {
     /// `seconds` count from when the sidecar asked. `bundle` is there when it differs from the one held.
     Granted { seconds: u64, bundle: Option<String> },
-    /// The Agent is gone or no longer resolves.
+    /// The Agent is gone.
     Withdrawn { reason: String },
 }
 
@@ -125,7 +125,7 @@ pub struct Sync {
     pub since: Option<Uuid>,
     pub lease_seconds: u64,
     pub agents: Vec<(AgentName, Publication)>,
-    /// Sent when it changes.
+    /// Absent until the operator has read it.
     pub issuer: Option<TokenIssuer>,
 }
 
@@ -134,8 +134,6 @@ pub struct Sync {
 pub enum Publication {
     /// The signed bundle.
     Bundle(String),
-    /// Why the Agent has none.
-    Withdrawn(String),
     Deleted,
 }
 

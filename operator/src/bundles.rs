@@ -1,0 +1,141 @@
+//! Each Agent's signed bundle, and which of them the authority has yet to hear of.
+
+use std::collections::{BTreeSet, HashMap};
+use std::sync::Arc;
+
+use jiff::Timestamp;
+use parking_lot::Mutex;
+use remit_core::bundle::Bundle;
+use remit_core::messages::{AgentName, Publication, SidecarCount};
+use remit_core::pod::{BUNDLE_FILE, bundle_config_map};
+use remit_crds::{Key, ResolvedAgent};
+use serde_json::Value;
+use tokio::sync::Notify;
+
+use crate::context::Context;
+
+#[derive(Clone)]
+pub(crate) struct Signed {
+    pub(crate) bundle: Arc<Bundle>,
+    pub(crate) jws: Arc<str>,
+    /// How many sidecars run this revision.
+    pub(crate) running: u32,
+}
+
+#[derive(Default)]
+struct Table {
+    signed: HashMap<Key, Signed>,
+    unsent: BTreeSet<Key>,
+}
+
+#[derive(Default)]
+pub(crate) struct Bundles {
+    table: Mutex<Table>,
+    pub(crate) changed: Notify,
+}
+
+impl Bundles {
+    /// Resolves an Agent afresh, and signs a new revision if its bundle differs. `None` if it does not exist.
+    pub(crate) fn refresh(&self, context: &Context, key: &Key) -> anyhow::Result<Option<(ResolvedAgent, Signed)>> {
+        // Taken before the cache is read, so that an older view can never be signed after a newer one.
+        let mut table = self.table.lock();
+        let snapshot = context.cache.read();
+        let Some(agent) = snapshot.agent(&key.namespace, &key.name, Timestamp::now()) else {
+            if table.signed.remove(key).is_some() {
+                self.announce(&mut table, key);
+            }
+            return Ok(None);
+        };
+        let mut bundle = agent.bundle(snapshot.governor(), 0);
+        drop(snapshot);
+
+        let held = table.signed.get(key);
+        let previous = held.map(|held| Arc::clone(&held.bundle)).or_else(|| stored(context, key).map(Arc::new));
+        let reported = agent.object.status.get("revision").and_then(Value::as_u64).unwrap_or_default();
+        bundle.revision = revision(&bundle, previous.as_deref(), reported);
+        if let Some(held) = held.filter(|held| *held.bundle == bundle) {
+            return Ok(Some((agent, held.clone())));
+        }
+        let signed = Signed { jws: context.keys.bundle.sign(&bundle)?.into(), bundle: Arc::new(bundle), running: 0 };
+        table.signed.insert(key.clone(), signed.clone());
+        self.announce(&mut table, key);
+        Ok(Some((agent, signed)))
+    }
+
+    fn announce(&self, table: &mut Table, key: &Key) {
+        table.unsent.insert(key.clone());
+        self.changed.notify_one();
+    }
+
+    /// What has changed since the last call, or else `everything`.
+    pub(crate) fn take_unsent(&self, everything: bool) -> Vec<(AgentName, Publication)> {
+        let mut table = self.table.lock();
+        let unsent = std::mem::take(&mut table.unsent);
+        let publication = |key: &Key| {
+            let bundle = table.signed.get(key).map(|signed| Publication::Bundle(signed.jws.to_string()));
+            (AgentName::new(&key.namespace, &key.name), bundle.unwrap_or(Publication::Deleted))
+        };
+        if everything { table.signed.keys().map(publication).collect() } else { unsent.iter().map(publication).collect() }
+    }
+
+    /// Takes the authority's counts, and returns the Agents whose count has changed.
+    pub(crate) fn count_running(&self, counts: Vec<(AgentName, SidecarCount)>) -> Vec<Key> {
+        let counts: HashMap<_, _> =
+            counts.into_iter().map(|(agent, count)| (Key::agent(&agent.namespace, &agent.name), count.current)).collect();
+        let Table { signed, unsent } = &mut *self.table.lock();
+        // The count for an unsent bundle is about the revision before it.
+        let sent = signed.iter_mut().filter(|(key, _)| !unsent.contains(key));
+        sent.filter_map(|(key, signed)| {
+            let running = counts.get(key).copied().unwrap_or_default();
+            (std::mem::replace(&mut signed.running, running) != running).then(|| key.clone())
+        })
+        .collect()
+    }
+}
+
+/// The bundle in an Agent's ConfigMap, if this operator signed it.
+fn stored(context: &Context, key: &Key) -> Option<Bundle> {
+    let config_map = context.config_maps.live.get(&key.namespace, &bundle_config_map(&key.name))?;
+    context.keys.bundle_keys().verify(config_map.get("data")?.get(BUNDLE_FILE)?.as_str()?).ok()
+}
+
+/// Revisions only rise, even after a restart that finds an old bundle put back in the ConfigMap.
+fn revision(new: &Bundle, previous: Option<&Bundle>, reported: u64) -> u64 {
+    let previous = previous.filter(|previous| previous.uid == new.uid && previous.revision >= reported);
+    match previous {
+        Some(previous) if *previous == (Bundle { revision: previous.revision, ..new.clone() }) => previous.revision,
+        _ => previous.map_or(reported, |previous| previous.revision).saturating_add(1),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use remit_crds::{Object, Snapshot};
+    use serde_json::json;
+
+    use super::*;
+
+    fn bundle(uid: &str, principal: &str, revision: u64) -> Bundle {
+        let agent = json!({
+            "apiVersion": "remit.dev/v1alpha1", "kind": "Agent", "metadata": {"namespace": "n", "name": "a", "uid": uid},
+        });
+        let snapshot: Snapshot = Object::read(agent).unwrap().into_iter().collect();
+        let resolved = snapshot.agent("n", "a", Timestamp::UNIX_EPOCH).unwrap();
+        Bundle { principal: principal.into(), ..resolved.bundle(snapshot.governor(), revision) }
+    }
+
+    #[test]
+    fn a_revision_rises_with_each_change_and_never_falls() {
+        for (why, previous, reported, expected) in [
+            ("the first", None, 0, 1),
+            ("nothing changed", Some(bundle("uid", "new", 4)), 4, 4),
+            ("status lags", Some(bundle("uid", "new", 4)), 3, 4),
+            ("changed", Some(bundle("uid", "old", 4)), 3, 5),
+            ("the ConfigMap is gone", None, 4, 5),
+            ("an old one was put back", Some(bundle("uid", "new", 2)), 4, 5),
+            ("the Agent was made again", Some(bundle("earlier", "new", 9)), 0, 1),
+        ] {
+            assert_eq!(revision(&bundle("uid", "new", 0), previous.as_ref(), reported), expected, "{why}");
+        }
+    }
+}

@@ -1,0 +1,115 @@
+//! What every controller shares.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use anyhow::Context as _;
+use k8s_openapi::api::admissionregistration::v1::{MutatingWebhookConfiguration, ValidatingWebhookConfiguration};
+use k8s_openapi::api::apps::v1::Deployment;
+use k8s_openapi::api::core::v1::{ConfigMap, PersistentVolumeClaim, Secret, ServiceAccount};
+use k8s_openapi::api::networking::v1::NetworkPolicy;
+use k8s_openapi::api::rbac::v1::ClusterRole;
+use kube::runtime::events::Recorder;
+use kube::{Api, Client, Resource};
+use parking_lot::Mutex;
+use remit_crds::Cache;
+use remit_crds::registration::Registration;
+use serde_json::{Value, json};
+
+use crate::Config;
+use crate::bundles::Bundles;
+use crate::keys::{Keys, OwnCertificate};
+use crate::metrics::Metrics;
+use crate::mirror::Mirror;
+use crate::owned::Owned;
+use crate::pods::RunningPod;
+use crate::queue::{Queue, Schedules};
+
+/// The field manager of all that the operator writes, and the name of its ClusterRole.
+pub(crate) const OPERATOR: &str = "remit-operator";
+
+pub(crate) struct Context {
+    pub(crate) config: Config,
+    pub(crate) client: Client,
+    pub(crate) events: Recorder,
+    pub(crate) metrics: Metrics,
+    pub(crate) keys: Keys,
+    pub(crate) own: OwnCertificate,
+    /// An owner reference to the operator's ClusterRole, for what should go when Remit is uninstalled.
+    pub(crate) installation: Value,
+    pub(crate) queue: Queue,
+    pub(crate) bundles: Bundles,
+
+    pub(crate) cache: Cache,
+    pub(crate) pods: Mirror<RunningPod>,
+    /// Whether each Namespace is being deleted.
+    pub(crate) namespaces: Mirror<bool>,
+    pub(crate) config_maps: Owned,
+    pub(crate) network_policies: Owned,
+    pub(crate) service_accounts: Owned,
+    pub(crate) secrets: Owned,
+    pub(crate) claims: Owned,
+    pub(crate) deployments: Owned,
+    pub(crate) mutating: Owned,
+    pub(crate) validating: Owned,
+
+    /// What the webhook configurations were last seen to select.
+    pub(crate) registered: Mutex<Option<Registration>>,
+    /// Why the authority does not have the bundles, if it does not.
+    pub(crate) out_of_sync: Mutex<Option<String>>,
+    pub(crate) governor_applied: AtomicBool,
+    pub(crate) started: AtomicBool,
+}
+
+impl Context {
+    pub(crate) async fn new(
+        config: Config,
+        client: Client,
+        registry: &prometheus::Registry,
+    ) -> anyhow::Result<(Arc<Self>, Schedules)> {
+        let role = Api::<ClusterRole>::all(client.clone()).get_metadata(OPERATOR).await;
+        let role = role.with_context(|| format!("cannot read ClusterRole/{OPERATOR}, which the chart installs"))?;
+        let keys = Keys::load(&client, &config.namespace).await?;
+        let (metrics, cache) = (Metrics::register(registry)?, Cache::new(client.clone()));
+        let own = OwnCertificate::new(&keys.ca, &config.namespace, cache.read().governor().trust_domain())?;
+        let (queue, schedules) = Queue::new();
+        let (home, writes) = (Some(config.namespace.as_str()), &metrics.writes);
+        let context = Self {
+            events: Recorder::new(client.clone(), OPERATOR.into()),
+            installation: role.owner_ref(&()).map_or(Value::Null, |owner| json!(owner)),
+            bundles: Bundles::default(),
+            pods: Mirror::default(),
+            namespaces: Mirror::default(),
+            config_maps: Owned::new::<ConfigMap>(&client, None, writes),
+            network_policies: Owned::new::<NetworkPolicy>(&client, None, writes),
+            service_accounts: Owned::new::<ServiceAccount>(&client, None, writes),
+            secrets: Owned::new::<Secret>(&client, home, writes),
+            claims: Owned::new::<PersistentVolumeClaim>(&client, home, writes),
+            deployments: Owned::new::<Deployment>(&client, home, writes),
+            mutating: Owned::new::<MutatingWebhookConfiguration>(&client, None, writes),
+            validating: Owned::new::<ValidatingWebhookConfiguration>(&client, None, writes),
+            registered: Mutex::default(),
+            out_of_sync: Mutex::new(Some("the operator has just started".into())),
+            governor_applied: AtomicBool::default(),
+            started: AtomicBool::default(),
+            config,
+            client,
+            metrics,
+            keys,
+            own,
+            queue,
+            cache,
+        };
+        Ok((Arc::new(context), schedules))
+    }
+
+    /// Whether the caches are full and the installation has been reconciled once.
+    pub(crate) fn is_started(&self) -> bool {
+        self.started.load(Ordering::Relaxed)
+    }
+
+    /// False for a Namespace that is absent or being deleted, where the API server refuses anything new.
+    pub(crate) fn can_write_in(&self, namespace: &str) -> bool {
+        self.namespaces.get("", namespace).is_some_and(|deleting| !*deleting)
+    }
+}

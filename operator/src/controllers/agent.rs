@@ -1,0 +1,136 @@
+//! An Agent: its bundle's ConfigMap, its NetworkPolicy and its status.
+
+use std::cmp::Reverse;
+use std::collections::BTreeMap;
+
+use jiff::Timestamp;
+use kube::runtime::events::EventType;
+use remit_core::mandate::Mode;
+use remit_core::pod::{BUNDLE_FILE, Capture, bundle_config_map};
+use remit_core::signed::KeySet;
+use remit_core::stamp::{Stamp, VerifiedImage};
+use remit_crds::kinds::{AgentStatus, ImageStatus, PodCounts};
+use remit_crds::{Key, Object, ResolvedAgent};
+use serde_json::{Value, json};
+
+use super::egress;
+use crate::bundles::Signed;
+use crate::context::Context;
+use crate::status::{self, Health};
+
+/// The most verified images that a status remembers. The newest stay.
+const MAX_IMAGES: usize = 32;
+
+pub(super) async fn reconcile(context: &Context, key: &Key) -> anyhow::Result<()> {
+    let resolved = context.bundles.refresh(context, key)?;
+    if !context.can_write_in(&key.namespace) {
+        return Ok(());
+    }
+    let pods = context.pods.within(&key.namespace);
+    let stamps: Vec<&Stamp> = pods.iter().flat_map(|(_, pod)| &pod.stamp).filter(|stamp| stamp.agent == key.name).collect();
+    let confined = confine(context, key, resolved.as_ref(), &stamps).await;
+    let Some((agent, signed)) = resolved else { return confined };
+    let (object, now, revision) = (&*agent.object, Timestamp::now(), signed.bundle.revision);
+    let written = context.config_maps.ensure(config_map(object, &signed)).await.and(confined);
+    if let Some(moment) = agent.next_change(now) {
+        context.queue.add_at(key.clone(), moment);
+    }
+    // An Exemption may have ended between resolving and `now`, and would then set no timer.
+    if agent.waivers.iter().any(|(_, end)| end.value <= now) {
+        context.queue.add(key.clone());
+    }
+
+    let findings = context.cache.read().review(object, None, now);
+    let expired = |end: remit_core::source::Sourced<_>| {
+        Health::stalled("Expired", format!("its mandate expired at {}, as set by {}", end.value, end.rule))
+    };
+    let health = Health::fault(&findings, agent.broken.as_ref())
+        .or_else(|| agent.expired(now).map(expired))
+        .or_else(|| Health::failure(&written))
+        .unwrap_or_else(|| Health::Ready(ready_message(&agent)));
+    let total = stamps.len() as u32;
+    let status = AgentStatus {
+        observed: status::observed(object, &health, Some(&findings)),
+        spiffe_id: Some(agent.spiffe_id.clone()),
+        clearance: Some(agent.clearance),
+        mode: Some(agent.mode()),
+        capture: Some(agent.namespace.capture),
+        effective: signed.bundle.chain.limits().into_iter().map(Into::into).collect(),
+        revision: Some(revision),
+        images: verified_images(object, &stamps, &context.keys.stamps),
+        pods: Some(PodCounts { total, current: signed.running.min(total) }),
+    };
+    let revised = object.status.get("revision").is_some_and(|before| *before != revision);
+    let news = revised.then(|| status::event(EventType::Normal, "Revised", &format!("revision {revision} is in force")));
+    status::write(context, object, status, news).await.and(written)
+}
+
+fn ready_message(agent: &ResolvedAgent) -> String {
+    let mut parts = vec![match agent.mode() {
+        Mode::Enforce => "its mandate is enforced".to_owned(),
+        Mode::Monitor => "its calls are recorded, and its mandate is not enforced".to_owned(),
+    }];
+    if agent.namespace.capture == Capture::Explicit {
+        parts.push("capture is Explicit, which is weaker and relies on a NetworkPolicy".into());
+    }
+    let waivers = agent.waivers.iter();
+    parts.extend(waivers.map(|(waiver, end)| format!("{} waives {waiver:?} until {}", end.rule.object, end.value)));
+    parts.join("; ")
+}
+
+fn config_map(agent: &Object, signed: &Signed) -> Value {
+    json!({
+        "apiVersion": "v1",
+        "kind": "ConfigMap",
+        "metadata": {
+            "namespace": agent.key.namespace,
+            "name": bundle_config_map(&agent.key.name),
+            "ownerReferences": [status::owner_reference(agent)],
+        },
+        "data": {BUNDLE_FILE: &*signed.jws},
+    })
+}
+
+/// A NetworkPolicy lasts as long as any pod relies on it, so deleting the Agent or its AgentNamespace widens nothing.
+async fn confine(
+    context: &Context,
+    key: &Key,
+    resolved: Option<&(ResolvedAgent, Signed)>,
+    stamps: &[&Stamp],
+) -> anyhow::Result<()> {
+    let explicit = stamps.iter().any(|stamp| stamp.capture == Capture::Explicit)
+        || resolved.is_some_and(|(agent, _)| agent.namespace.capture == Capture::Explicit);
+    if explicit && resolved.is_none_or(|(agent, _)| agent.mode() == Mode::Enforce) {
+        let policy = egress::policy(key, resolved.map(|(_, signed)| &*signed.bundle), &context.config.namespace);
+        context.network_policies.ensure(policy).await.map(drop)
+    } else {
+        context.network_policies.remove(&key.namespace, &egress::policy_name(&key.name)).await
+    }
+}
+
+/// The proofs in the status, and any new ones in pods' stamps, the newest first.
+fn verified_images(agent: &Object, stamps: &[&Stamp], stamp_keys: &KeySet) -> Vec<ImageStatus> {
+    let known = agent.status.get("images").and_then(Value::as_array).into_iter().flatten();
+    let known = known.filter_map(|image| image.get("proof")?.as_str());
+    let mut images = BTreeMap::new();
+    let mut proofs: Vec<&str> = stamps.iter().flat_map(|stamp| &stamp.verified).map(String::as_str).collect();
+    proofs.sort_unstable();
+    proofs.dedup();
+    for proof in known.chain(proofs) {
+        let Ok(image) = stamp_keys.verify::<VerifiedImage>(proof) else { continue };
+        if (&image.namespace, &image.agent) == (&agent.key.namespace, &agent.key.name) {
+            // The first proof stays, so that another pod of the same image causes no write.
+            images.entry((image.requested.clone(), image.image.clone(), image.rules.clone())).or_insert((image, proof));
+        }
+    }
+    let mut images: Vec<_> = images.into_values().collect();
+    images.sort_by_key(|(image, _)| Reverse(image.verified));
+    let entry = |(VerifiedImage { image, signer, builder, source, .. }, proof): (_, &str)| ImageStatus {
+        image,
+        signer,
+        builder,
+        source,
+        proof: proof.to_owned(),
+    };
+    images.into_iter().take(MAX_IMAGES).map(entry).collect()
+}
