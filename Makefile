@@ -1,6 +1,8 @@
 # The test cluster's tools go here. It may be a link to a folder that several checkouts share.
 export TOOLS ?= $(CURDIR)/.tools
 NAMESPACE ?= remit-system
+RENDER_BASE = "$(TOOLS)/bin/helm" template remit charts/remit --namespace remit-system \
+	--set image.repository=remit --set crds.install=false
 
 .PHONY: help demo test lint unit e2e tools up down install generate
 .NOTPARALLEL:
@@ -20,6 +22,7 @@ lint: tools ## rustfmt, clippy, ruff, mypy and helm lint
 	"$(TOOLS)/bin/ruff" check e2e
 	PYTHONPATH="$(TOOLS)/pypi" "$(TOOLS)/bin/mypy" --strict e2e/programs
 	"$(TOOLS)/bin/helm" lint --quiet --strict charts/remit --values e2e/values.yaml
+	$(RENDER_BASE) | diff config/base/remit.yaml - || { echo "config/base is stale; run make generate" >&2; exit 1; }
 
 unit: ## The tests that need no cluster
 	cargo test --locked --workspace --exclude remit-e2e
@@ -38,3 +41,7 @@ down: ## Stop the test cluster and delete its state
 
 install: ## Build and push IMAGE, and install the chart in the current context
 	@e2e/install "$(IMAGE)" "$(NAMESPACE)" $(HELM_FLAGS)
+
+generate: tools ## The CRDs from the Rust types, and the Kustomize base from the chart
+	REMIT_GENERATE=1 cargo test --locked --workspace --lib definitions
+	$(RENDER_BASE) >config/base/remit.yaml

@@ -69,7 +69,20 @@ fn json_object(text: &str) -> serde_json::Result<Value> {
 
 pub(crate) async fn operator(args: OperatorArgs) -> anyhow::Result<Outcome> {
     telemetry::init();
-    let OperatorArgs { server: Server { namespace, listen, admin_listen }, image, placement, governor } = args;
-    remit_operator::run(remit_operator::Config { namespace, image, placement, governor, listen, admin_listen }).await?;
+    let OperatorArgs {
+        server: Server { namespace, listen, admin_listen },
+        image,
+        placement,
+        governor,
+    } = args;
+    remit_operator::run(remit_operator::Config {
+        namespace,
+        image,
+        placement,
+        governor,
+        listen,
+        admin_listen,
+    })
+    .await?;
     Ok(Outcome::Success)
 }

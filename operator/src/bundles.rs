@@ -36,7 +36,11 @@ pub(crate) struct Bundles {
 
 impl Bundles {
     /// Resolves an Agent afresh, and signs a new revision if its bundle differs. `None` if it does not exist.
-    pub(crate) fn refresh(&self, context: &Context, key: &Key) -> anyhow::Result<Option<(ResolvedAgent, Signed)>> {
+    pub(crate) fn refresh(
+        &self,
+        context: &Context,
+        key: &Key,
+    ) -> anyhow::Result<Option<(ResolvedAgent, Signed)>> {
         // Taken before the cache is read, so that an older view can never be signed after a newer one.
         let mut table = self.table.lock();
         let snapshot = context.cache.read();
@@ -50,13 +54,20 @@ impl Bundles {
         drop(snapshot);
 
         let held = table.signed.get(key);
-        let previous = held.map(|held| Arc::clone(&held.bundle)).or_else(|| stored(context, key).map(Arc::new));
-        let reported = agent.object.status.get("revision").and_then(Value::as_u64).unwrap_or_default();
+        let previous = held
+            .map(|held| Arc::clone(&held.bundle))
+            .or_else(|| stored(context, key).map(Arc::new));
+        let reported =
+            agent.object.status.get("revision").and_then(Value::as_u64).unwrap_or_default();
         bundle.revision = revision(&bundle, previous.as_deref(), reported);
         if let Some(held) = held.filter(|held| *held.bundle == bundle) {
             return Ok(Some((agent, held.clone())));
         }
-        let signed = Signed { jws: context.keys.bundle.sign(&bundle)?.into(), bundle: Arc::new(bundle), running: 0 };
+        let signed = Signed {
+            jws: context.keys.bundle.sign(&bundle)?.into(),
+            bundle: Arc::new(bundle),
+            running: 0,
+        };
         table.signed.insert(key.clone(), signed.clone());
         self.announce(&mut table, key);
         Ok(Some((agent, signed)))
@@ -72,16 +83,23 @@ impl Bundles {
         let mut table = self.table.lock();
         let unsent = std::mem::take(&mut table.unsent);
         let publication = |key: &Key| {
-            let bundle = table.signed.get(key).map(|signed| Publication::Bundle(signed.jws.to_string()));
+            let bundle =
+                table.signed.get(key).map(|signed| Publication::Bundle(signed.jws.to_string()));
             (AgentName::new(&key.namespace, &key.name), bundle.unwrap_or(Publication::Deleted))
         };
-        if everything { table.signed.keys().map(publication).collect() } else { unsent.iter().map(publication).collect() }
+        if everything {
+            table.signed.keys().map(publication).collect()
+        } else {
+            unsent.iter().map(publication).collect()
+        }
     }
 
     /// Takes the authority's counts, and returns the Agents whose count has changed.
     pub(crate) fn count_running(&self, counts: Vec<(AgentName, SidecarCount)>) -> Vec<Key> {
-        let counts: HashMap<_, _> =
-            counts.into_iter().map(|(agent, count)| (Key::agent(&agent.namespace, &agent.name), count.current)).collect();
+        let counts: HashMap<_, _> = counts
+            .into_iter()
+            .map(|(agent, count)| (Key::agent(&agent.namespace, &agent.name), count.current))
+            .collect();
         let Table { signed, unsent } = &mut *self.table.lock();
         // The count for an unsent bundle is about the revision before it.
         let sent = signed.iter_mut().filter(|(key, _)| !unsent.contains(key));
@@ -101,9 +119,12 @@ fn stored(context: &Context, key: &Key) -> Option<Bundle> {
 
 /// Revisions only rise, even after a restart that finds an old bundle put back in the ConfigMap.
 fn revision(new: &Bundle, previous: Option<&Bundle>, reported: u64) -> u64 {
-    let previous = previous.filter(|previous| previous.uid == new.uid && previous.revision >= reported);
+    let previous =
+        previous.filter(|previous| previous.uid == new.uid && previous.revision >= reported);
     match previous {
-        Some(previous) if *previous == (Bundle { revision: previous.revision, ..new.clone() }) => previous.revision,
+        Some(previous) if *previous == (Bundle { revision: previous.revision, ..new.clone() }) => {
+            previous.revision
+        }
         _ => previous.map_or(reported, |previous| previous.revision).saturating_add(1),
     }
 }
@@ -135,7 +156,11 @@ mod tests {
             ("an old one was put back", Some(bundle("uid", "new", 2)), 4, 5),
             ("the Agent was made again", Some(bundle("earlier", "new", 9)), 0, 1),
         ] {
-            assert_eq!(revision(&bundle("uid", "new", 0), previous.as_ref(), reported), expected, "{why}");
+            assert_eq!(
+                revision(&bundle("uid", "new", 0), previous.as_ref(), reported),
+                expected,
+                "{why}"
+            );
         }
     }
 }

@@ -4,8 +4,9 @@ use std::time::Duration;
 
 use anyhow::Context;
 use rcgen::{
-    BasicConstraints, CertificateParams, CertificateSigningRequestParams, DistinguishedName, DnType,
-    ExtendedKeyUsagePurpose, IsCa, Issuer, KeyPair, KeyUsagePurpose, PublicKeyData, SanType,
+    BasicConstraints, CertificateParams, CertificateSigningRequestParams, DistinguishedName,
+    DnType, ExtendedKeyUsagePurpose, IsCa, Issuer, KeyPair, KeyUsagePurpose, PublicKeyData,
+    SanType,
 };
 use remit_transport::tls::Credential;
 use time::OffsetDateTime;
@@ -35,7 +36,10 @@ impl Server {
     }
 
     fn names(&self) -> anyhow::Result<Vec<SanType>> {
-        Ok(vec![SanType::URI(self.spiffe_id.as_str().try_into()?), SanType::DnsName(self.host.as_str().try_into()?)])
+        Ok(vec![
+            SanType::URI(self.spiffe_id.as_str().try_into()?),
+            SanType::DnsName(self.host.as_str().try_into()?),
+        ])
     }
 }
 
@@ -58,9 +62,20 @@ impl Ca {
     }
 
     /// An X.509-SVID for the key in `csr`. Nothing else that the request asks for is granted.
-    pub(crate) fn issue_svid(&self, csr: &str, spiffe_id: &str, lifetime: Duration) -> anyhow::Result<String> {
-        let request = CertificateSigningRequestParams::from_pem(csr).context("the certificate request is invalid")?;
-        self.issue("Remit sidecar", vec![SanType::URI(spiffe_id.try_into()?)], &request.public_key, lifetime)
+    pub(crate) fn issue_svid(
+        &self,
+        csr: &str,
+        spiffe_id: &str,
+        lifetime: Duration,
+    ) -> anyhow::Result<String> {
+        let request = CertificateSigningRequestParams::from_pem(csr)
+            .context("the certificate request is invalid")?;
+        self.issue(
+            "Remit sidecar",
+            vec![SanType::URI(spiffe_id.try_into()?)],
+            &request.public_key,
+            lifetime,
+        )
     }
 
     pub(crate) fn issue_server(&self, server: &Server) -> anyhow::Result<Credential> {
@@ -70,16 +85,24 @@ impl Ca {
     }
 
     /// Whether `credential` is this CA's for `server`, and has half of its life left at `now`.
-    pub(crate) fn still_serves(&self, credential: &Credential, server: &Server, now: OffsetDateTime) -> bool {
+    pub(crate) fn still_serves(
+        &self,
+        credential: &Credential,
+        server: &Server,
+        now: OffsetDateTime,
+    ) -> bool {
         use x509_parser::extensions::GeneralName::{DNSName, URI};
         let check = || {
-            let read = |pem: &str| x509_parser::pem::parse_x509_pem(pem.as_bytes()).ok().map(|(_, pem)| pem);
+            let read = |pem: &str| {
+                x509_parser::pem::parse_x509_pem(pem.as_bytes()).ok().map(|(_, pem)| pem)
+            };
             let (leaf, root) = (read(&credential.certificate)?, read(self.root())?);
             let (leaf, root) = (leaf.parse_x509().ok()?, root.parse_x509().ok()?);
             let names = &leaf.subject_alternative_name().ok()??.value.general_names;
             Some(
                 leaf.verify_signature(Some(root.public_key())).is_ok()
-                    && leaf.public_key().raw == KeyPair::from_pem(&credential.key).ok()?.subject_public_key_info()
+                    && leaf.public_key().raw
+                        == KeyPair::from_pem(&credential.key).ok()?.subject_public_key_info()
                     && *names == [URI(&server.spiffe_id), DNSName(&server.host)]
                     && leaf.validity().not_after.to_datetime() > now + SERVER_LIFETIME / 2,
             )
@@ -87,12 +110,19 @@ impl Ca {
         check().unwrap_or(false)
     }
 
-    fn issue(&self, name: &str, names: Vec<SanType>, key: &impl PublicKeyData, life: Duration) -> anyhow::Result<String> {
+    fn issue(
+        &self,
+        name: &str,
+        names: Vec<SanType>,
+        key: &impl PublicKeyData,
+        life: Duration,
+    ) -> anyhow::Result<String> {
         let mut params = params(name, life)?;
         params.subject_alt_names = names;
         params.is_ca = IsCa::ExplicitNoCa;
         params.key_usages = vec![KeyUsagePurpose::DigitalSignature];
-        params.extended_key_usages = vec![ExtendedKeyUsagePurpose::ServerAuth, ExtendedKeyUsagePurpose::ClientAuth];
+        params.extended_key_usages =
+            vec![ExtendedKeyUsagePurpose::ServerAuth, ExtendedKeyUsagePurpose::ClientAuth];
         params.use_authority_key_identifier_extension = true;
         Ok(params.signed_by(key, &self.issuer)?.pem())
     }
@@ -118,14 +148,26 @@ mod tests {
 
     #[test]
     fn an_svid_is_valid_spiffe_and_holds_nothing_that_the_request_asked_for() {
-        let (key, id) = (KeyPair::generate().unwrap(), "spiffe://cluster.local/ns/support/agent/triage");
-        let greedy = CertificateParams::new(["remit-authority.remit-system.svc".to_owned()]).unwrap();
+        let (key, id) =
+            (KeyPair::generate().unwrap(), "spiffe://cluster.local/ns/support/agent/triage");
+        let greedy =
+            CertificateParams::new(["remit-authority.remit-system.svc".to_owned()]).unwrap();
         let csr = greedy.serialize_request(&key).unwrap().pem().unwrap();
         let issued = ca().issue_svid(&csr, id, Duration::from_secs(3600)).unwrap();
         let (_, pem) = x509_parser::pem::parse_x509_pem(issued.as_bytes()).unwrap();
         let svid = spiffe::X509Svid::parse_from_der(&pem.contents, key.serialized_der()).unwrap();
         assert_eq!(svid.spiffe_id().to_string(), id);
-        assert_eq!(pem.parse_x509().unwrap().subject_alternative_name().unwrap().unwrap().value.general_names.len(), 1);
+        assert_eq!(
+            pem.parse_x509()
+                .unwrap()
+                .subject_alternative_name()
+                .unwrap()
+                .unwrap()
+                .value
+                .general_names
+                .len(),
+            1
+        );
         assert!(ca().issue_svid("garbage", id, Duration::from_secs(3600)).is_err());
     }
 
@@ -136,7 +178,11 @@ mod tests {
         let issued = ours.issue_server(&webhook).unwrap();
         assert!(ours.still_serves(&issued, &webhook, now));
         assert!(!ours.still_serves(&issued, &webhook, now + SERVER_LIFETIME / 2 + SKEW));
-        assert!(!ours.still_serves(&issued, &Server::new("webhook", "elsewhere", "cluster.local"), now));
+        assert!(!ours.still_serves(
+            &issued,
+            &Server::new("webhook", "elsewhere", "cluster.local"),
+            now
+        ));
         assert!(!ca().still_serves(&issued, &webhook, now));
         let key = KeyPair::generate().unwrap().serialize_pem();
         assert!(!ours.still_serves(&Credential { key, ..issued }, &webhook, now));

@@ -4,7 +4,9 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use anyhow::Context as _;
-use k8s_openapi::api::admissionregistration::v1::{MutatingWebhookConfiguration, ValidatingWebhookConfiguration};
+use k8s_openapi::api::admissionregistration::v1::{
+    MutatingWebhookConfiguration, ValidatingWebhookConfiguration,
+};
 use k8s_openapi::api::apps::v1::Deployment;
 use k8s_openapi::api::core::v1::{ConfigMap, PersistentVolumeClaim, Secret, ServiceAccount};
 use k8s_openapi::api::networking::v1::NetworkPolicy;
@@ -68,10 +70,16 @@ impl Context {
         registry: &prometheus::Registry,
     ) -> anyhow::Result<(Arc<Self>, Schedules)> {
         let role = Api::<ClusterRole>::all(client.clone()).get_metadata(OPERATOR).await;
-        let role = role.with_context(|| format!("cannot read ClusterRole/{OPERATOR}, which the chart installs"))?;
+        let role = role.with_context(|| {
+            format!("cannot read ClusterRole/{OPERATOR}, which the chart installs")
+        })?;
         let keys = Keys::load(&client, &config.namespace).await?;
         let (metrics, cache) = (Metrics::register(registry)?, Cache::new(client.clone()));
-        let own = OwnCertificate::new(&keys.ca, &config.namespace, cache.read().governor().trust_domain())?;
+        let own = OwnCertificate::new(
+            &keys.ca,
+            &config.namespace,
+            cache.read().governor().trust_domain(),
+        )?;
         let (queue, schedules) = Queue::new();
         let (home, writes) = (Some(config.namespace.as_str()), &metrics.writes);
         let context = Self {

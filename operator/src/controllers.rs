@@ -39,10 +39,17 @@ pub(crate) async fn run(context: Arc<Context>, schedules: Schedules) {
     }
     let working = async {
         tokio::join!(context.cache.filled(), context.pods.filled(), context.namespaces.filled());
-        join_all([&context.config_maps, &context.secrets, &context.deployments].map(|owned| owned.live.filled())).await;
+        join_all(
+            [&context.config_maps, &context.secrets, &context.deployments]
+                .map(|owned| owned.live.filled()),
+        )
+        .await;
         let mut changes = context.cache.changes();
         let snapshot = context.cache.read().clone();
-        let everything = Kind::ALL.into_iter().flat_map(|kind| snapshot.all(kind)).map(|object| object.key.clone());
+        let everything = Kind::ALL
+            .into_iter()
+            .flat_map(|kind| snapshot.all(kind))
+            .map(|object| object.key.clone());
         everything.chain([Key::governor()]).for_each(|key| touch(context, key));
         drop(snapshot);
         let dispatching = async {
@@ -50,7 +57,8 @@ pub(crate) async fn run(context: Arc<Context>, schedules: Schedules) {
                 dispatch(context, &change);
             }
         };
-        let controllers = select_all(schedules.into_iter().map(|schedule| Box::pin(control(context, schedule))));
+        let controllers =
+            select_all(schedules.into_iter().map(|schedule| Box::pin(control(context, schedule))));
         tokio::select! { () = dispatching => {}, () = sync::run(context) => {}, _ = controllers => {} }
     };
     tokio::select! { () = context.cache.clone().run() => {}, () = watch_builtin_kinds(context) => {}, () = working => {} }
@@ -109,7 +117,9 @@ async fn watch_builtin_kinds(context: &Context) {
     let Context { client, queue, .. } = context;
     let agent_by = |prefix: String| {
         move |(namespace, name): &Place| {
-            name.strip_prefix(&prefix).into_iter().for_each(|agent| queue.add(Key::agent(namespace, agent)));
+            name.strip_prefix(&prefix)
+                .into_iter()
+                .for_each(|agent| queue.add(Key::agent(namespace, agent)));
         }
     };
     let pods = context.pods.follow(
@@ -127,10 +137,20 @@ async fn watch_builtin_kinds(context: &Context) {
         |namespace| namespace.metadata.deletion_timestamp.is_some(),
         |(_, name), _| {
             queue.add(Key::namespace(name));
-            context.cache.read().within(Kind::Agent, name).for_each(|agent| queue.add(agent.key.clone()));
+            context
+                .cache
+                .read()
+                .within(Kind::Agent, name)
+                .for_each(|agent| queue.add(agent.key.clone()));
         },
     );
-    let installation = [&context.secrets, &context.claims, &context.deployments, &context.mutating, &context.validating];
+    let installation = [
+        &context.secrets,
+        &context.claims,
+        &context.deployments,
+        &context.mutating,
+        &context.validating,
+    ];
     tokio::join!(
         pods,
         namespaces,

@@ -40,8 +40,13 @@ impl Keys {
                 Some(stored) => stored,
                 // A create, which fails rather than replace keys that another process has just made.
                 None => {
-                    let new = serde_json::from_value(secret(namespace, SECRET, &Self::generate()?))?;
-                    api.create(&PostParams { field_manager: Some(OPERATOR.into()), dry_run: false }, &new).await?
+                    let new =
+                        serde_json::from_value(secret(namespace, SECRET, &Self::generate()?))?;
+                    api.create(
+                        &PostParams { field_manager: Some(OPERATOR.into()), dry_run: false },
+                        &new,
+                    )
+                    .await?
                 }
             };
             Self::read(&json!(stored))
@@ -50,8 +55,15 @@ impl Keys {
     }
 
     fn generate() -> anyhow::Result<Files> {
-        let (root, seed) = (Ca::generate_root()?, || random::bytes::<32>().map(|seed| BASE64URL.encode(seed)));
-        Ok([("ca.crt", root.certificate), ("ca.key", root.key), ("bundle.key", seed()?), ("stamp.key", seed()?)].into())
+        let (root, seed) =
+            (Ca::generate_root()?, || random::bytes::<32>().map(|seed| BASE64URL.encode(seed)));
+        Ok([
+            ("ca.crt", root.certificate),
+            ("ca.key", root.key),
+            ("bundle.key", seed()?),
+            ("stamp.key", seed()?),
+        ]
+        .into())
     }
 
     fn read(secret: &Value) -> anyhow::Result<Self> {
@@ -82,7 +94,8 @@ impl Keys {
 }
 
 pub(crate) fn secret(namespace: &str, name: &str, files: &Files) -> Value {
-    let data: BTreeMap<_, _> = files.iter().map(|(name, text)| (name, BASE64.encode(text))).collect();
+    let data: BTreeMap<_, _> =
+        files.iter().map(|(name, text)| (name, BASE64.encode(text))).collect();
     let metadata = json!({"namespace": namespace, "name": name, "labels": {"app.kubernetes.io/name": "remit"}});
     json!({"apiVersion": "v1", "kind": "Secret", "metadata": metadata, "data": data})
 }
@@ -104,8 +117,14 @@ impl OwnCertificate {
         Ok(Self { tls: ServerTls::new(&credential)?, current: Mutex::new((credential, client)) })
     }
 
-    pub(crate) fn renew_if_due(&self, ca: &Ca, namespace: &str, trust_domain: &str) -> anyhow::Result<()> {
-        let (server, mut current) = (Server::new("operator", namespace, trust_domain), self.current.lock());
+    pub(crate) fn renew_if_due(
+        &self,
+        ca: &Ca,
+        namespace: &str,
+        trust_domain: &str,
+    ) -> anyhow::Result<()> {
+        let (server, mut current) =
+            (Server::new("operator", namespace, trust_domain), self.current.lock());
         if !ca.still_serves(&current.0, &server, OffsetDateTime::now_utc()) {
             let credential = ca.issue_server(&server)?;
             self.tls.replace(&credential)?;

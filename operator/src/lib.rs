@@ -47,13 +47,16 @@ pub struct Config {
 /// Runs until `SIGTERM`.
 pub async fn run(config: Config) -> anyhow::Result<()> {
     let shutdown = shutdown::on_signal();
-    let (listener, admin_listener) = (server::bind(config.listen).await?, server::bind(config.admin_listen).await?);
+    let (listener, admin_listener) =
+        (server::bind(config.listen).await?, server::bind(config.admin_listen).await?);
     let client = kube::Client::try_default().await.context("cannot reach a cluster")?;
     let registry = prometheus::Registry::new();
     let (context, schedules) = Context::new(config, client, &registry).await?;
 
     let watched = Arc::clone(&context);
-    let ready = move || watched.is_started().then_some(()).ok_or_else(|| "still reading the cluster".to_owned());
+    let ready = move || {
+        watched.is_started().then_some(()).ok_or_else(|| "still reading the cluster".to_owned())
+    };
     let working = async {
         let _stop_serving_too = shutdown.drop_guard_ref();
         let work = tokio::spawn(controllers::run(Arc::clone(&context), schedules));
@@ -61,7 +64,12 @@ pub async fn run(config: Config) -> anyhow::Result<()> {
     };
     let (worked, (), ()) = tokio::join!(
         working,
-        server::serve_tls(listener, context.own.tls(), svid::routes(Arc::clone(&context)), shutdown.clone()),
+        server::serve_tls(
+            listener,
+            context.own.tls(),
+            svid::routes(Arc::clone(&context)),
+            shutdown.clone()
+        ),
         admin::serve(admin_listener, registry, ready, shutdown.clone()),
     );
     worked.map(drop)

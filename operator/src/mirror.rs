@@ -32,7 +32,9 @@ impl<T: PartialEq> Mirror<T> {
 
     pub(crate) fn within(&self, namespace: &str) -> Vec<(String, Arc<T>)> {
         let items = self.items.read();
-        let within = items.range((namespace.to_owned(), String::new())..).take_while(|(place, _)| place.0 == namespace);
+        let within = items
+            .range((namespace.to_owned(), String::new())..)
+            .take_while(|(place, _)| place.0 == namespace);
         within.map(|(place, item)| (place.1.clone(), Arc::clone(item))).collect()
     }
 
@@ -75,7 +77,9 @@ impl<T: PartialEq> Mirror<T> {
                     std::mem::take(&mut unseen).into_iter().for_each(|gone| store(gone, None));
                     self.listed.set(()).ok();
                 }
-                Err(error) => tracing::warn!(url, %error, "the watch failed and will be tried again"),
+                Err(error) => {
+                    tracing::warn!(url, %error, "the watch failed and will be tried again")
+                }
             }
         }
     }

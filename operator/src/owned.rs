@@ -38,7 +38,11 @@ impl Version {
 }
 
 impl Owned {
-    pub(crate) fn new<K: Resource<DynamicType = ()>>(client: &Client, only_in: Option<&str>, writes: &IntCounter) -> Self {
+    pub(crate) fn new<K: Resource<DynamicType = ()>>(
+        client: &Client,
+        only_in: Option<&str>,
+        writes: &IntCounter,
+    ) -> Self {
         Self {
             client: client.clone(),
             resource: ApiResource::erase::<K>(&()),
@@ -61,15 +65,23 @@ impl Owned {
             changed(place);
         };
         let ours = watcher::Config::default().labels("app.kubernetes.io/name=remit");
-        self.live.follow(self.api(self.only_in.as_deref().unwrap_or_default()), ours, keep, changed).await;
+        self.live
+            .follow(self.api(self.only_in.as_deref().unwrap_or_default()), ours, keep, changed)
+            .await;
     }
 
     /// Applies `desired` server-side if it has to, and returns the object as it then is.
     pub(crate) async fn ensure(&self, mut desired: Value) -> anyhow::Result<Arc<Value>> {
-        let labels = json!({"app.kubernetes.io/name": "remit", "app.kubernetes.io/managed-by": OPERATOR});
+        let labels =
+            json!({"app.kubernetes.io/name": "remit", "app.kubernetes.io/managed-by": OPERATOR});
         json_patch::merge(&mut desired, &json!({"metadata": {"labels": labels}}));
-        let text = |pointer| desired.pointer(pointer).and_then(Value::as_str).unwrap_or_default().to_owned();
-        let (place, hash) = ((text("/metadata/namespace"), text("/metadata/name")), sha256_hex(desired.to_string().as_bytes()));
+        let text = |pointer| {
+            desired.pointer(pointer).and_then(Value::as_str).unwrap_or_default().to_owned()
+        };
+        let (place, hash) = (
+            (text("/metadata/namespace"), text("/metadata/name")),
+            sha256_hex(desired.to_string().as_bytes()),
+        );
         if let Some(live) = self.live.get(&place.0, &place.1)
             && self.applied.lock().get(&place) == Some(&(hash.clone(), Version::of(&live)))
         {
@@ -78,21 +90,38 @@ impl Owned {
         self.writes.inc();
         let (api, params) = (self.api(&place.0), PatchParams::apply(OPERATOR).force());
         let applied = api.patch(&place.1, &params, &Patch::Apply(&desired)).await;
-        let live = json!(applied.map_err(|error| failure("apply", &self.resource.kind, &place.1, error))?);
+        let live = json!(applied.map_err(|error| failure(
+            "apply",
+            &self.resource.kind,
+            &place.1,
+            error
+        ))?);
         self.applied.lock().insert(place, (hash, Version::of(&live)));
         Ok(Arc::new(live))
     }
 
     /// The object as it is, asking the API server when the cache may be behind this operator's own last write.
-    pub(crate) async fn latest(&self, namespace: &str, name: &str) -> anyhow::Result<Option<Arc<Value>>> {
+    pub(crate) async fn latest(
+        &self,
+        namespace: &str,
+        name: &str,
+    ) -> anyhow::Result<Option<Arc<Value>>> {
         let place = (namespace.to_owned(), name.to_owned());
         match self.live.get(namespace, name) {
-            Some(live) if self.applied.lock().get(&place).is_none_or(|(_, applied)| *applied == Version::of(&live)) => {
+            Some(live)
+                if self
+                    .applied
+                    .lock()
+                    .get(&place)
+                    .is_none_or(|(_, applied)| *applied == Version::of(&live)) =>
+            {
                 Ok(Some(live))
             }
             _ => {
                 let found = self.api(namespace).get_opt(name).await;
-                Ok(found.map_err(|error| failure("read", &self.resource.kind, name, error))?.map(|live| Arc::new(json!(live))))
+                Ok(found
+                    .map_err(|error| failure("read", &self.resource.kind, name, error))?
+                    .map(|live| Arc::new(json!(live))))
             }
         }
     }
@@ -104,7 +133,9 @@ impl Owned {
         self.writes.inc();
         match self.api(namespace).delete(name, &DeleteParams::default()).await {
             Err(kube::Error::Api(status)) if status.is_not_found() => Ok(()),
-            deleted => deleted.map(drop).map_err(|error| failure("delete", &self.resource.kind, name, error)),
+            deleted => deleted
+                .map(drop)
+                .map_err(|error| failure("delete", &self.resource.kind, name, error)),
         }
     }
 
@@ -113,7 +144,11 @@ impl Owned {
     }
 }
 
-pub(crate) fn dynamic_api(client: &Client, resource: &ApiResource, namespace: &str) -> Api<DynamicObject> {
+pub(crate) fn dynamic_api(
+    client: &Client,
+    resource: &ApiResource,
+    namespace: &str,
+) -> Api<DynamicObject> {
     match namespace {
         "" => Api::all_with(client.clone(), resource),
         _ => Api::namespaced_with(client.clone(), namespace, resource),

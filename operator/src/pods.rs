@@ -24,20 +24,38 @@ pub(crate) struct RunningPod {
 impl RunningPod {
     pub(crate) fn read(pod: &Pod, stamp_keys: &KeySet) -> Self {
         let spec = pod.spec.as_ref();
-        let containers = spec.into_iter().flat_map(|spec| spec.init_containers.iter().flatten().chain(&spec.containers));
-        let created = pod.creation_timestamp().and_then(|time| Timestamp::from_second(time.0.as_second()).ok());
+        let containers = spec
+            .into_iter()
+            .flat_map(|spec| spec.init_containers.iter().flatten().chain(&spec.containers));
+        let created = pod
+            .creation_timestamp()
+            .and_then(|time| Timestamp::from_second(time.0.as_second()).ok());
         let facts = PodFacts {
             namespace: pod.metadata.namespace.as_deref().unwrap_or_default(),
-            service_account: spec.and_then(|spec| spec.service_account_name.as_deref()).unwrap_or("default"),
-            images: containers.map(|c| (c.name.clone(), c.image.clone().unwrap_or_default())).collect(),
+            service_account: spec
+                .and_then(|spec| spec.service_account_name.as_deref())
+                .unwrap_or("default"),
+            images: containers
+                .map(|c| (c.name.clone(), c.image.clone().unwrap_or_default()))
+                .collect(),
             created: created.unwrap_or_default(),
         };
-        let stamp = pod.annotations().get(STAMP_ANNOTATION).ok_or("it has no stamp".to_owned()).and_then(|signed| {
-            let stamp: Stamp = stamp_keys.verify(signed).map_err(|error| format!("its stamp is bad: {error}"))?;
-            stamp.covers(&facts)?;
-            Ok(stamp)
-        });
+        let stamp =
+            pod.annotations().get(STAMP_ANNOTATION).ok_or("it has no stamp".to_owned()).and_then(
+                |signed| {
+                    let stamp: Stamp = stamp_keys
+                        .verify(signed)
+                        .map_err(|error| format!("its stamp is bad: {error}"))?;
+                    stamp.covers(&facts)?;
+                    Ok(stamp)
+                },
+            );
         let labelled = pod.labels().contains_key(AGENT_LABEL);
-        Self { service_account: facts.service_account.to_owned(), images: facts.images, labelled, stamp }
+        Self {
+            service_account: facts.service_account.to_owned(),
+            images: facts.images,
+            labelled,
+            stamp,
+        }
     }
 }

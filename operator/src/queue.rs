@@ -39,7 +39,12 @@ impl Queue {
     pub(crate) fn add_after(&self, key: Key, wait: Duration) {
         if let Some(sender) = self.0.get(&key.kind) {
             // Sending fails only once the controllers have stopped.
-            sender.unbounded_send(ScheduleRequest { message: key, run_at: Instant::now() + wait.min(LONGEST_WAIT) }).ok();
+            sender
+                .unbounded_send(ScheduleRequest {
+                    message: key,
+                    run_at: Instant::now() + wait.min(LONGEST_WAIT),
+                })
+                .ok();
         }
     }
 }

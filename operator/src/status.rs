@@ -40,13 +40,19 @@ impl Health {
         let of_chain = |broken: &Broken| {
             let reason = format!("{:?}", broken.cause);
             match broken.cause {
-                Cause::ParentMissing | Cause::NotGoverned => Self::waiting(&reason, &broken.message),
-                Cause::Invalid | Cause::Cycle | Cause::TooDeep => Self::stalled(&reason, &broken.message),
+                Cause::ParentMissing | Cause::NotGoverned => {
+                    Self::waiting(&reason, &broken.message)
+                }
+                Cause::Invalid | Cause::Cycle | Cause::TooDeep => {
+                    Self::stalled(&reason, &broken.message)
+                }
             }
         };
         (broken.map(of_chain))
             .or_else(|| listed(findings, Fault::Invalid).map(|all| Self::stalled("Invalid", all)))
-            .or_else(|| listed(findings, Fault::Missing).map(|all| Self::waiting("DependencyMissing", all)))
+            .or_else(|| {
+                listed(findings, Fault::Missing).map(|all| Self::waiting("DependencyMissing", all))
+            })
     }
 
     /// A write that failed, and that is tried again.
@@ -56,7 +62,8 @@ impl Health {
 }
 
 fn listed(findings: &[Finding], fault: Fault) -> Option<String> {
-    let all: Vec<_> = findings.iter().filter(|finding| finding.fault == fault).map(Finding::to_string).collect();
+    let all: Vec<_> =
+        findings.iter().filter(|finding| finding.fault == fault).map(Finding::to_string).collect();
     (!all.is_empty()).then(|| all.join("; "))
 }
 
@@ -64,8 +71,12 @@ fn listed(findings: &[Finding], fault: Fault) -> Option<String> {
 pub(crate) fn observed(object: &Object, health: &Health, findings: Option<&[Finding]>) -> Observed {
     let mut conditions = match health {
         Health::Ready(message) => vec![("Ready", true, "Reconciled", message.as_str())],
-        Health::Reconciling(reason, why) => vec![("Ready", false, &**reason, &**why), ("Reconciling", true, reason, why)],
-        Health::Stalled(reason, why) => vec![("Ready", false, &**reason, &**why), ("Stalled", true, reason, why)],
+        Health::Reconciling(reason, why) => {
+            vec![("Ready", false, &**reason, &**why), ("Reconciling", true, reason, why)]
+        }
+        Health::Stalled(reason, why) => {
+            vec![("Ready", false, &**reason, &**why), ("Stalled", true, reason, why)]
+        }
     };
     let excesses = findings.map(|findings| listed(findings, Fault::Exceeds));
     conditions.extend(excesses.as_ref().map(|excesses| match excesses {
@@ -82,15 +93,23 @@ pub(crate) fn observed(object: &Object, health: &Health, findings: Option<&[Find
             reason: reason.into(),
             message: clipped(message),
             observed_generation: object.metadata.generation,
-            last_transition_time: since
-                .map_or_else(|| Time(k8s_openapi::jiff::Timestamp::now()), |since| since.last_transition_time.clone()),
+            last_transition_time: since.map_or_else(
+                || Time(k8s_openapi::jiff::Timestamp::now()),
+                |since| since.last_transition_time.clone(),
+            ),
         }
     };
-    Observed { observed_generation: object.metadata.generation, conditions: conditions.into_iter().map(condition).collect() }
+    Observed {
+        observed_generation: object.metadata.generation,
+        conditions: conditions.into_iter().map(condition).collect(),
+    }
 }
 
 fn conditions_of(status: &Value) -> Vec<Condition> {
-    status.get("conditions").and_then(|conditions| Vec::deserialize(conditions).ok()).unwrap_or_default()
+    status
+        .get("conditions")
+        .and_then(|conditions| Vec::deserialize(conditions).ok())
+        .unwrap_or_default()
 }
 
 fn clipped(message: &str) -> String {
@@ -125,7 +144,12 @@ pub(crate) fn event(type_: EventType, reason: &str, note: &str) -> Event {
 }
 
 /// Writes `status` unless the object has it already. `news` becomes an Event if it is written.
-pub(crate) async fn write(context: &Context, object: &Object, status: impl Serialize, news: Option<Event>) -> anyhow::Result<()> {
+pub(crate) async fn write(
+    context: &Context,
+    object: &Object,
+    status: impl Serialize,
+    news: Option<Event>,
+) -> anyhow::Result<()> {
     let (key, status) = (&object.key, serde_json::to_value(status)?);
     if status == object.status {
         return Ok(());
@@ -135,11 +159,18 @@ pub(crate) async fn write(context: &Context, object: &Object, status: impl Seria
     let patch = json!({"apiVersion": API_VERSION, "kind": key.kind.to_string(), "metadata": metadata, "status": status});
     let api = dynamic_api(&context.client, &key.kind.resource(), &key.namespace);
     context.metrics.writes.inc();
-    match api.patch_status(&key.name, &PatchParams::apply(OPERATOR).force(), &Patch::Apply(patch)).await {
+    match api
+        .patch_status(&key.name, &PatchParams::apply(OPERATOR).force(), &Patch::Apply(patch))
+        .await
+    {
         Ok(_) => {}
         // The watch will bring the newer object, and this runs again.
-        Err(kube::Error::Api(refusal)) if refusal.is_conflict() || refusal.is_not_found() => return Ok(()),
-        Err(error) => return Err(failure("write the status of", &key.kind.to_string(), &key.name, error)),
+        Err(kube::Error::Api(refusal)) if refusal.is_conflict() || refusal.is_not_found() => {
+            return Ok(());
+        }
+        Err(error) => {
+            return Err(failure("write the status of", &key.kind.to_string(), &key.name, error));
+        }
     }
     let regarding = ObjectReference {
         api_version: Some(API_VERSION.into()),

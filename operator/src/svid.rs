@@ -25,10 +25,16 @@ static REVIEWS: Semaphore = Semaphore::const_new(32);
 type Refusal = (StatusCode, String);
 
 pub(crate) fn routes(context: Arc<Context>) -> Router {
-    Router::new().route("/v1/svid", post(answer)).layer(DefaultBodyLimit::max(MAX_REQUEST)).with_state(context)
+    Router::new()
+        .route("/v1/svid", post(answer))
+        .layer(DefaultBodyLimit::max(MAX_REQUEST))
+        .with_state(context)
 }
 
-async fn answer(State(context): State<Arc<Context>>, Json(request): Json<SvidRequest>) -> Result<Json<SvidResponse>, Refusal> {
+async fn answer(
+    State(context): State<Arc<Context>>,
+    Json(request): Json<SvidRequest>,
+) -> Result<Json<SvidResponse>, Refusal> {
     let issued = issue(&context, request).await;
     let result = match &issued {
         Ok(_) => "issued",
@@ -47,11 +53,16 @@ async fn issue(context: &Context, request: SvidRequest) -> Result<SvidResponse, 
     let pod = bound_pod(&context.client, request.token).await?;
     // The stamp and never the label says whose pod it is. The Agent may be gone: its last records must still ship.
     let stamp = RunningPod::read(&pod, &context.keys.stamps).stamp;
-    let stamp = stamp.map_err(|why| (StatusCode::FORBIDDEN, format!("the pod was not admitted by Remit: {why}")))?;
+    let stamp = stamp.map_err(|why| {
+        (StatusCode::FORBIDDEN, format!("the pod was not admitted by Remit: {why}"))
+    })?;
     let (id, lifetime) = {
         let snapshot = context.cache.read();
         let governor = snapshot.governor();
-        (spiffe_id(governor.trust_domain(), &stamp.namespace, &stamp.agent), governor.svid_lifetime().to_std())
+        (
+            spiffe_id(governor.trust_domain(), &stamp.namespace, &stamp.agent),
+            governor.svid_lifetime().to_std(),
+        )
     };
     let issued = context.keys.ca.issue_svid(&request.csr, &id, lifetime);
     let certificate = issued.map_err(|error| (StatusCode::BAD_REQUEST, format!("{error:#}")))?;
@@ -61,23 +72,42 @@ async fn issue(context: &Context, request: SvidRequest) -> Result<SvidResponse, 
 
 /// The pod that the kubelet got `token` for.
 async fn bound_pod(client: &Client, token: String) -> Result<Pod, Refusal> {
-    let unauthorized = || (StatusCode::UNAUTHORIZED, format!("this needs a pod's token for the audience {SIDECAR_AUDIENCE}"));
+    let unauthorized = || {
+        (
+            StatusCode::UNAUTHORIZED,
+            format!("this needs a pod's token for the audience {SIDECAR_AUDIENCE}"),
+        )
+    };
     if token.is_empty() {
         return Err(unauthorized());
     }
-    let spec = TokenReviewSpec { token: Some(token), audiences: Some(vec![SIDECAR_AUDIENCE.to_owned()]) };
+    let spec =
+        TokenReviewSpec { token: Some(token), audiences: Some(vec![SIDECAR_AUDIENCE.to_owned()]) };
     let review = TokenReview { spec, ..TokenReview::default() };
-    let review = Api::all(client.clone()).create(&PostParams::default(), &review).await.map_err(unavailable)?;
+    let review = Api::all(client.clone())
+        .create(&PostParams::default(), &review)
+        .await
+        .map_err(unavailable)?;
     let bound = || {
         let status = review.status.filter(|status| status.authenticated == Some(true))?;
         status.audiences?.into_iter().find(|audience| audience == SIDECAR_AUDIENCE)?;
         let user = status.user?;
-        let extra = |name| user.extra.as_ref()?.get(&format!("authentication.kubernetes.io/{name}"))?.first().cloned();
-        let (namespace, _) = user.username.as_ref()?.strip_prefix("system:serviceaccount:")?.split_once(':')?;
+        let extra = |name| {
+            user.extra
+                .as_ref()?
+                .get(&format!("authentication.kubernetes.io/{name}"))?
+                .first()
+                .cloned()
+        };
+        let (namespace, _) =
+            user.username.as_ref()?.strip_prefix("system:serviceaccount:")?.split_once(':')?;
         Some((namespace.to_owned(), extra("pod-name")?, extra("pod-uid")?))
     };
     let (namespace, name, uid) = bound().ok_or_else(unauthorized)?;
-    let pod = Api::<Pod>::namespaced(client.clone(), &namespace).get_opt(&name).await.map_err(unavailable)?;
+    let pod = Api::<Pod>::namespaced(client.clone(), &namespace)
+        .get_opt(&name)
+        .await
+        .map_err(unavailable)?;
     pod.filter(|pod| pod.metadata.uid.as_ref() == Some(&uid)).ok_or_else(unauthorized)
 }
 

@@ -31,13 +31,16 @@ pub(crate) async fn run(context: &Context) {
         let governors = Api::<Governor>::all(context.client.clone());
         loop {
             sleep(PROBE_EVERY).await;
-            if let Ok(Ok(_)) = timeout(PROBE_EVERY, governors.list_metadata(&ListParams::default())).await {
+            if let Ok(Ok(_)) =
+                timeout(PROBE_EVERY, governors.list_metadata(&ListParams::default())).await
+            {
                 heard.send_replace(Instant::now());
             }
         }
     };
     let fetching = async {
-        let mut backoff = Backoff::new("cannot read the cluster's token keys, which `remit audit export` needs");
+        let mut backoff =
+            Backoff::new("cannot read the cluster's token keys, which `remit audit export` needs");
         loop {
             match token_issuer(&context.client).await {
                 Ok(found) => {
@@ -51,7 +54,11 @@ pub(crate) async fn run(context: &Context) {
     tokio::join!(probing, fetching, publish(context, heard.subscribe(), issuer.subscribe()));
 }
 
-async fn publish(context: &Context, heard: watch::Receiver<Instant>, issuer: watch::Receiver<Option<TokenIssuer>>) {
+async fn publish(
+    context: &Context,
+    heard: watch::Receiver<Instant>,
+    issuer: watch::Receiver<Option<TokenIssuer>>,
+) {
     let mut backoff = Backoff::new("cannot sync with the authority");
     let mut since: Option<Uuid> = None;
     loop {
@@ -62,13 +69,21 @@ async fn publish(context: &Context, heard: watch::Receiver<Instant>, issuer: wat
             issuer: issuer.borrow().clone(),
         };
         let in_touch = heard.borrow().elapsed() < API_SILENCE;
-        let synced = if in_touch { send(context, &sync).await } else { Err(anyhow::anyhow!("the API server is silent")) };
+        let synced = if in_touch {
+            send(context, &sync).await
+        } else {
+            Err(anyhow::anyhow!("the API server is silent"))
+        };
         report(context, synced.as_ref().err().map(|error| error.root_cause().to_string()));
         match synced {
             Ok(Synced { state, sidecars }) => {
                 since = Some(state);
                 backoff.reset();
-                context.bundles.count_running(sidecars).into_iter().for_each(|agent| context.queue.add(agent));
+                context
+                    .bundles
+                    .count_running(sidecars)
+                    .into_iter()
+                    .for_each(|agent| context.queue.add(agent));
                 let pause = if sync.agents.is_empty() { HEARTBEAT } else { FOLLOW_UP };
                 timeout(pause, context.bundles.changed.notified()).await.ok();
             }
@@ -95,8 +110,13 @@ fn report(context: &Context, fault: Option<String>) {
 }
 
 async fn token_issuer(client: &Client) -> anyhow::Result<TokenIssuer> {
-    let get = async |path| anyhow::Ok(client.request::<Value>(http::Request::get(path).body(Vec::new())?).await?);
+    let get = async |path| {
+        anyhow::Ok(client.request::<Value>(http::Request::get(path).body(Vec::new())?).await?)
+    };
     let discovery = get("/.well-known/openid-configuration").await?;
-    let url = discovery.get("issuer").and_then(Value::as_str).context("the API server names no issuer")?;
+    let url = discovery
+        .get("issuer")
+        .and_then(Value::as_str)
+        .context("the API server names no issuer")?;
     Ok(TokenIssuer { url: url.to_owned(), keys: get("/openid/v1/jwks").await? })
 }

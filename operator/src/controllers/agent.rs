@@ -27,7 +27,11 @@ pub(super) async fn reconcile(context: &Context, key: &Key) -> anyhow::Result<()
         return Ok(());
     }
     let pods = context.pods.within(&key.namespace);
-    let stamps: Vec<&Stamp> = pods.iter().flat_map(|(_, pod)| &pod.stamp).filter(|stamp| stamp.agent == key.name).collect();
+    let stamps: Vec<&Stamp> = pods
+        .iter()
+        .flat_map(|(_, pod)| &pod.stamp)
+        .filter(|stamp| stamp.agent == key.name)
+        .collect();
     let confined = confine(context, key, resolved.as_ref(), &stamps).await;
     let Some((agent, signed)) = resolved else { return confined };
     let (object, now, revision) = (&*agent.object, Timestamp::now(), signed.bundle.revision);
@@ -42,7 +46,10 @@ pub(super) async fn reconcile(context: &Context, key: &Key) -> anyhow::Result<()
 
     let findings = context.cache.read().review(object, None, now);
     let expired = |end: remit_core::source::Sourced<_>| {
-        Health::stalled("Expired", format!("its mandate expired at {}, as set by {}", end.value, end.rule))
+        Health::stalled(
+            "Expired",
+            format!("its mandate expired at {}, as set by {}", end.value, end.rule),
+        )
     };
     let health = Health::fault(&findings, agent.broken.as_ref())
         .or_else(|| agent.expired(now).map(expired))
@@ -61,7 +68,9 @@ pub(super) async fn reconcile(context: &Context, key: &Key) -> anyhow::Result<()
         pods: Some(PodCounts { total, current: signed.running.min(total) }),
     };
     let revised = object.status.get("revision").is_some_and(|before| *before != revision);
-    let news = revised.then(|| status::event(EventType::Normal, "Revised", &format!("revision {revision} is in force")));
+    let news = revised.then(|| {
+        status::event(EventType::Normal, "Revised", &format!("revision {revision} is in force"))
+    });
     status::write(context, object, status, news).await.and(written)
 }
 
@@ -74,7 +83,11 @@ fn ready_message(agent: &ResolvedAgent) -> String {
         parts.push("capture is Explicit, which is weaker and relies on a NetworkPolicy".into());
     }
     let waivers = agent.waivers.iter();
-    parts.extend(waivers.map(|(waiver, end)| format!("{} waives {waiver:?} until {}", end.rule.object, end.value)));
+    parts.extend(
+        waivers.map(|(waiver, end)| {
+            format!("{} waives {waiver:?} until {}", end.rule.object, end.value)
+        }),
+    );
     parts.join("; ")
 }
 
@@ -101,7 +114,11 @@ async fn confine(
     let explicit = stamps.iter().any(|stamp| stamp.capture == Capture::Explicit)
         || resolved.is_some_and(|(agent, _)| agent.namespace.capture == Capture::Explicit);
     if explicit && resolved.is_none_or(|(agent, _)| agent.mode() == Mode::Enforce) {
-        let policy = egress::policy(key, resolved.map(|(_, signed)| &*signed.bundle), &context.config.namespace);
+        let policy = egress::policy(
+            key,
+            resolved.map(|(_, signed)| &*signed.bundle),
+            &context.config.namespace,
+        );
         context.network_policies.ensure(policy).await.map(drop)
     } else {
         context.network_policies.remove(&key.namespace, &egress::policy_name(&key.name)).await
@@ -113,24 +130,23 @@ fn verified_images(agent: &Object, stamps: &[&Stamp], stamp_keys: &KeySet) -> Ve
     let known = agent.status.get("images").and_then(Value::as_array).into_iter().flatten();
     let known = known.filter_map(|image| image.get("proof")?.as_str());
     let mut images = BTreeMap::new();
-    let mut proofs: Vec<&str> = stamps.iter().flat_map(|stamp| &stamp.verified).map(String::as_str).collect();
+    let mut proofs: Vec<&str> =
+        stamps.iter().flat_map(|stamp| &stamp.verified).map(String::as_str).collect();
     proofs.sort_unstable();
     proofs.dedup();
     for proof in known.chain(proofs) {
         let Ok(image) = stamp_keys.verify::<VerifiedImage>(proof) else { continue };
         if (&image.namespace, &image.agent) == (&agent.key.namespace, &agent.key.name) {
             // The first proof stays, so that another pod of the same image causes no write.
-            images.entry((image.requested.clone(), image.image.clone(), image.rules.clone())).or_insert((image, proof));
+            images
+                .entry((image.requested.clone(), image.image.clone(), image.rules.clone()))
+                .or_insert((image, proof));
         }
     }
     let mut images: Vec<_> = images.into_values().collect();
     images.sort_by_key(|(image, _)| Reverse(image.verified));
-    let entry = |(VerifiedImage { image, signer, builder, source, .. }, proof): (_, &str)| ImageStatus {
-        image,
-        signer,
-        builder,
-        source,
-        proof: proof.to_owned(),
+    let entry = |(VerifiedImage { image, signer, builder, source, .. }, proof): (_, &str)| {
+        ImageStatus { image, signer, builder, source, proof: proof.to_owned() }
     };
     images.into_iter().take(MAX_IMAGES).map(entry).collect()
 }

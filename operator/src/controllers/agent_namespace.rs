@@ -19,7 +19,9 @@ pub(super) async fn reconcile(context: &Context, key: &Key) -> anyhow::Result<()
     let name = key.name.as_str();
     let (object, resolved, findings) = {
         let snapshot = context.cache.read();
-        let (Some(object), Some(resolved)) = (snapshot.get(key), snapshot.namespace(name)) else { return Ok(()) };
+        let (Some(object), Some(resolved)) = (snapshot.get(key), snapshot.namespace(name)) else {
+            return Ok(());
+        };
         (object.clone(), resolved, snapshot.review(object, None, Timestamp::now()))
     };
     let reserved = resolved.governs && [KUBE_SYSTEM, &context.config.namespace].contains(&name);
@@ -36,20 +38,29 @@ pub(super) async fn reconcile(context: &Context, key: &Key) -> anyhow::Result<()
     };
 
     let pods = if governs { context.pods.within(name) } else { Vec::new() };
-    let ungoverned: Vec<_> = pods.iter().filter(|(_, pod)| is_ungoverned(pod, &resolved)).map(|(name, _)| &**name).collect();
+    let ungoverned: Vec<_> = pods
+        .iter()
+        .filter(|(_, pod)| is_ungoverned(pod, &resolved))
+        .map(|(name, _)| &**name)
+        .collect();
     let warning = (!ungoverned.is_empty()).then(|| ungoverned_message(&ungoverned));
-    let health = (reserved.then(|| Health::stalled("Reserved", format!("Remit never governs {name}, which it needs to start"))))
-        .or_else(|| Health::fault(&findings, resolved.broken.as_ref()))
-        .or_else(|| {
-            let message = "the webhook does not select this namespace yet; if this lasts, see Governor/default";
-            (governs && !selected).then(|| Health::waiting("Registering", message))
-        })
-        .or_else(|| Health::failure(&written))
-        .unwrap_or_else(|| match (governs, &warning) {
-            (false, _) => Health::Ready("it groups its children, and governs no Namespace".into()),
-            (true, None) => Health::Ready("admission judges every new pod here".into()),
-            (true, Some(warning)) => Health::Ready(format!("admission judges every new pod here, but {warning}")),
-        });
+    let health = (reserved.then(|| {
+        Health::stalled("Reserved", format!("Remit never governs {name}, which it needs to start"))
+    }))
+    .or_else(|| Health::fault(&findings, resolved.broken.as_ref()))
+    .or_else(|| {
+        let message =
+            "the webhook does not select this namespace yet; if this lasts, see Governor/default";
+        (governs && !selected).then(|| Health::waiting("Registering", message))
+    })
+    .or_else(|| Health::failure(&written))
+    .unwrap_or_else(|| match (governs, &warning) {
+        (false, _) => Health::Ready("it groups its children, and governs no Namespace".into()),
+        (true, None) => Health::Ready("admission judges every new pod here".into()),
+        (true, Some(warning)) => {
+            Health::Ready(format!("admission judges every new pod here, but {warning}"))
+        }
+    });
     let status = AgentNamespaceStatus {
         observed: status::observed(&object, &health, Some(&findings)),
         mode: Some(resolved.mode()),
@@ -76,7 +87,11 @@ fn is_ungoverned(pod: &RunningPod, namespace: &ResolvedNamespace) -> bool {
 
 fn ungoverned_message(pods: &[&str]) -> String {
     let named = pods.iter().take(PODS_NAMED).copied().collect::<Vec<_>>().join(", ");
-    let more = if pods.len() > PODS_NAMED { format!(" and {} more", pods.len() - PODS_NAMED) } else { String::new() };
+    let more = if pods.len() > PODS_NAMED {
+        format!(" and {} more", pods.len() - PODS_NAMED)
+    } else {
+        String::new()
+    };
     format!("these pods run without having passed admission: {named}{more}")
 }
 

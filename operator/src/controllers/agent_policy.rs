@@ -15,13 +15,20 @@ pub(super) async fn reconcile(context: &Context, key: &Key) -> anyhow::Result<()
 
 fn status_of(snapshot: &Snapshot, policy: &Object) -> AgentPolicyStatus {
     let (Key { namespace, .. }, source, now) = (&policy.key, policy.key.source(), Timestamp::now());
-    let agents = snapshot.within(Kind::Agent, namespace).filter_map(|agent| snapshot.agent(namespace, &agent.key.name, now));
-    let agents = agents.filter(|agent| agent.policies.iter().any(|policy| policy.rule.object == source)).count();
+    let agents = snapshot
+        .within(Kind::Agent, namespace)
+        .filter_map(|agent| snapshot.agent(namespace, &agent.key.name, now));
+    let agents = agents
+        .filter(|agent| agent.policies.iter().any(|policy| policy.rule.object == source))
+        .count();
     let health = Health::fault(&snapshot.review(policy, None, now), None).unwrap_or_else(|| {
         Health::Ready(match agents {
             0 => "it selects no Agent".into(),
             _ => "it is in the bundle of every Agent that it selects".into(),
         })
     });
-    AgentPolicyStatus { observed: status::observed(policy, &health, None), agents: Some(agents as u32) }
+    AgentPolicyStatus {
+        observed: status::observed(policy, &health, None),
+        agents: Some(agents as u32),
+    }
 }

@@ -20,8 +20,12 @@ pub(super) async fn ensure(context: &Context) -> anyhow::Result<()> {
 pub(super) fn unbound(context: &Context) -> Option<Health> {
     let claim = context.claims.live.get(&context.config.namespace, NAME)?;
     let advice = "if the cluster has no default StorageClass, set spec.authority.storage.sqlite.storageClassName";
-    (claim.pointer("/status/phase")? != "Bound")
-        .then(|| Health::waiting("StoragePending", format!("PersistentVolumeClaim/{NAME} has no volume yet; {advice}")))
+    (claim.pointer("/status/phase")? != "Bound").then(|| {
+        Health::waiting(
+            "StoragePending",
+            format!("PersistentVolumeClaim/{NAME} has no volume yet; {advice}"),
+        )
+    })
 }
 
 /// It has no owner, so the audit records outlive an uninstall.
@@ -35,13 +39,17 @@ fn claim(context: &Context) -> Value {
         "spec": {"accessModes": ["ReadWriteOnce"], "resources": {"requests": {"storage": size}}},
     });
     // A merge leaves out what is null.
-    json_patch::merge(&mut claim, &json!({"spec": {"storageClassName": sqlite.and_then(|sqlite| sqlite.storage_class_name)}}));
+    json_patch::merge(
+        &mut claim,
+        &json!({"spec": {"storageClassName": sqlite.and_then(|sqlite| sqlite.storage_class_name)}}),
+    );
     claim
 }
 
 fn deployment(context: &Context) -> Value {
     let config = &context.config;
-    let labels = json!({"app.kubernetes.io/name": "remit", "app.kubernetes.io/component": "authority"});
+    let labels =
+        json!({"app.kubernetes.io/name": "remit", "app.kubernetes.io/component": "authority"});
     let container = json!({
         "name": "authority",
         "image": config.image,

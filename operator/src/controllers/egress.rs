@@ -21,7 +21,10 @@ pub(super) fn policy_name(agent: &str) -> String {
 
 /// Without a bundle, the Agent's pods reach only DNS and the control planes.
 pub(super) fn policy(agent: &Key, bundle: Option<&Bundle>, home: &str) -> Value {
-    let upstreams = bundle.iter().flat_map(|bundle| bundle.catalogue.iter()).map(|upstream| upstream.url.clone());
+    let upstreams = bundle
+        .iter()
+        .flat_map(|bundle| bundle.catalogue.iter())
+        .map(|upstream| upstream.url.clone());
     let forward_proxy = bundle.and_then(|bundle| bundle.forward_proxy.as_ref()?.parse().ok());
     let rules = upstreams.chain(forward_proxy).map(|address| rule(&address, &agent.namespace));
     let rules: BTreeMap<_, _> = rules.map(|rule| (rule.to_string(), rule)).collect();
@@ -45,12 +48,18 @@ pub(super) fn policy(agent: &Key, bundle: Option<&Bundle>, home: &str) -> Value 
 fn rule(address: &Address, own_namespace: &str) -> Value {
     let ports = json!([{"protocol": "TCP", "port": address.port}]);
     match &address.host {
-        Host::Ip(ip @ IpAddr::V4(_)) => json!({"to": [{"ipBlock": {"cidr": format!("{ip}/32")}}], "ports": ports}),
-        Host::Ip(ip @ IpAddr::V6(_)) => json!({"to": [{"ipBlock": {"cidr": format!("{ip}/128")}}], "ports": ports}),
+        Host::Ip(ip @ IpAddr::V4(_)) => {
+            json!({"to": [{"ipBlock": {"cidr": format!("{ip}/32")}}], "ports": ports})
+        }
+        Host::Ip(ip @ IpAddr::V6(_)) => {
+            json!({"to": [{"ipBlock": {"cidr": format!("{ip}/128")}}], "ports": ports})
+        }
         // A Service's port need not be its pods', which is the one that a NetworkPolicy sees.
         Host::Name(name) => match name.split('.').collect::<Vec<_>>()[..] {
             [_] => json!({"to": [namespaces(&[own_namespace])]}),
-            [_, namespace, "svc", ..] | [_, _, namespace, "svc", ..] => json!({"to": [namespaces(&[namespace])]}),
+            [_, namespace, "svc", ..] | [_, _, namespace, "svc", ..] => {
+                json!({"to": [namespaces(&[namespace])]})
+            }
             _ => json!({"ports": ports}),
         },
         Host::Wildcard(_) => json!({"ports": ports}),
@@ -72,7 +81,10 @@ mod tests {
             ("http://tickets.tools.svc:8080/mcp", json!({"to": [namespaces(&["tools"])]})),
             ("tcp://db-0.db.data.svc.cluster.local:5432", json!({"to": [namespaces(&["data"])]})),
             ("http://tickets", json!({"to": [namespaces(&["own"])]})),
-            ("http://192.0.2.7:81", json!({"to": [{"ipBlock": {"cidr": "192.0.2.7/32"}}], "ports": port(81)})),
+            (
+                "http://192.0.2.7:81",
+                json!({"to": [{"ipBlock": {"cidr": "192.0.2.7/32"}}], "ports": port(81)}),
+            ),
             ("https://api.example.com/v1", json!({"ports": port(443)})),
         ] {
             assert_eq!(rule(&url.parse().unwrap(), "own"), expected, "{url}");

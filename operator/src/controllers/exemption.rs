@@ -12,8 +12,11 @@ pub(super) async fn reconcile(context: &Context, key: &Key) -> anyhow::Result<()
     let findings = context.cache.read().review(&object, None, now);
     let end = object.exemption().map(|spec| spec.expires);
     let health = match end {
-        Some(end) if end <= now => Health::stalled("Expired", format!("it expired at {end} and waives nothing; delete it")),
-        _ => Health::fault(&findings, None).unwrap_or_else(|| Health::Ready("it applies until it expires".into())),
+        Some(end) if end <= now => {
+            Health::stalled("Expired", format!("it expired at {end} and waives nothing; delete it"))
+        }
+        _ => Health::fault(&findings, None)
+            .unwrap_or_else(|| Health::Ready("it applies until it expires".into())),
     };
     if let Some(end) = end.filter(|end| now < *end) {
         context.queue.add_at(key.clone(), end);

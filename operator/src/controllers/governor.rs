@@ -45,10 +45,15 @@ pub(super) async fn reconcile(context: &Context, key: &Key) -> anyhow::Result<()
         .or_else(|| unavailable(context, authority::NAME, "AuthorityUnavailable"))
         .or_else(|| {
             let why = context.out_of_sync.lock().clone()?;
-            Some(Health::waiting("OutOfSync", format!("leases are not renewed, as the authority is not in sync: {why}")))
+            Some(Health::waiting(
+                "OutOfSync",
+                format!("leases are not renewed, as the authority is not in sync: {why}"),
+            ))
         })
         .unwrap_or_else(|| Health::Ready("the webhook and the authority are serving".into()));
-    status::write(context, &object, status::observed(&object, &health, None), None).await.and(written)
+    status::write(context, &object, status::observed(&object, &health, None), None)
+        .await
+        .and(written)
 }
 
 /// Once for each start, and again if the Governor is deleted.
@@ -57,15 +62,25 @@ pub(super) async fn apply_from_chart(context: &Context) -> anyhow::Result<()> {
     let governor = json!({"apiVersion": API_VERSION, "kind": "Governor", "metadata": {"name": key.name}, "spec": spec});
     let api = dynamic_api(&context.client, &Kind::Governor.resource(), "");
     context.metrics.writes.inc();
-    let applied = api.patch(&key.name, &PatchParams::apply(OPERATOR).force(), &Patch::Apply(installed(context, governor))).await;
-    applied.map_err(|error| failure("apply the chart's values to", "Governor", &key.name, error))?;
+    let applied = api
+        .patch(
+            &key.name,
+            &PatchParams::apply(OPERATOR).force(),
+            &Patch::Apply(installed(context, governor)),
+        )
+        .await;
+    applied
+        .map_err(|error| failure("apply the chart's values to", "Governor", &key.name, error))?;
     context.governor_applied.store(true, Ordering::Relaxed);
     Ok(())
 }
 
 /// `object`, made to go when Remit is uninstalled.
 pub(super) fn installed(context: &Context, mut object: Value) -> Value {
-    json_patch::merge(&mut object, &json!({"metadata": {"ownerReferences": [context.installation]}}));
+    json_patch::merge(
+        &mut object,
+        &json!({"metadata": {"ownerReferences": [context.installation]}}),
+    );
     object
 }
 
@@ -74,16 +89,30 @@ async fn certify(context: &Context) -> anyhow::Result<()> {
     let trust_domain = context.cache.read().governor().trust_domain().to_owned();
     context.own.renew_if_due(&keys.ca, &config.namespace, &trust_domain)?;
     let trust = Trust { ca: keys.ca.root().into(), bundle_keys: keys.bundle_keys(), trust_domain };
-    let for_webhook = [("stamp.key", keys.stamp_seed.clone()), ("trust.json", serde_json::to_string(&trust)?)];
-    for (component, mut files) in [("webhook", Files::from(for_webhook)), ("authority", Files::new())] {
-        let (name, server) = (format!("remit-{component}"), Server::new(component, &config.namespace, &trust.trust_domain));
+    let for_webhook =
+        [("stamp.key", keys.stamp_seed.clone()), ("trust.json", serde_json::to_string(&trust)?)];
+    for (component, mut files) in
+        [("webhook", Files::from(for_webhook)), ("authority", Files::new())]
+    {
+        let (name, server) = (
+            format!("remit-{component}"),
+            Server::new(component, &config.namespace, &trust.trust_domain),
+        );
         let stored = context.secrets.latest(&config.namespace, &name).await?.and_then(|secret| {
-            Some(Credential { certificate: keys::secret_file(&secret, "tls.crt")?, key: keys::secret_file(&secret, "tls.key")? })
+            Some(Credential {
+                certificate: keys::secret_file(&secret, "tls.crt")?,
+                key: keys::secret_file(&secret, "tls.key")?,
+            })
         });
-        let usable = stored.filter(|stored| keys.ca.still_serves(stored, &server, OffsetDateTime::now_utc()));
-        let Credential { certificate, key } = usable.map_or_else(|| keys.ca.issue_server(&server), Ok)?;
+        let usable = stored
+            .filter(|stored| keys.ca.still_serves(stored, &server, OffsetDateTime::now_utc()));
+        let Credential { certificate, key } =
+            usable.map_or_else(|| keys.ca.issue_server(&server), Ok)?;
         files.extend([("tls.crt", certificate), ("tls.key", key), ("ca.crt", trust.ca.clone())]);
-        context.secrets.ensure(installed(context, keys::secret(&config.namespace, &name, &files))).await?;
+        context
+            .secrets
+            .ensure(installed(context, keys::secret(&config.namespace, &name, &files)))
+            .await?;
     }
     // Keys that someone has replaced are left alone, and are used from the next start.
     if context.secrets.latest(&config.namespace, keys::SECRET).await?.is_none() {
@@ -93,7 +122,10 @@ async fn certify(context: &Context) -> anyhow::Result<()> {
 }
 
 async fn register(context: &Context) -> anyhow::Result<()> {
-    let (wanted, ca) = (Registration::new(&context.cache.read(), &context.config.namespace), context.keys.ca.root());
+    let (wanted, ca) = (
+        Registration::new(&context.cache.read(), &context.config.namespace),
+        context.keys.ca.root(),
+    );
     // Validation first: in between, a pod is refused for lack of a sidecar, rather than admitted unchecked.
     let applied = async {
         context.validating.ensure(installed(context, wanted.validating(ca))).await?;
@@ -103,7 +135,12 @@ async fn register(context: &Context) -> anyhow::Result<()> {
     let mut registered = context.registered.lock();
     let now = if applied.is_ok() { wanted } else { registered.clone().unwrap_or_default() };
     let changed: Vec<Key> = match registered.replace(now.clone()) {
-        None => context.cache.read().all(Kind::AgentNamespace).map(|object| object.key.clone()).collect(),
+        None => context
+            .cache
+            .read()
+            .all(Kind::AgentNamespace)
+            .map(|object| object.key.clone())
+            .collect(),
         Some(before) => {
             let names = &(&before.enforced ^ &now.enforced) | &(&before.monitored ^ &now.monitored);
             names.iter().map(|name| Key::namespace(name)).collect()
@@ -116,7 +153,11 @@ async fn register(context: &Context) -> anyhow::Result<()> {
 fn unavailable(context: &Context, deployment: &str, reason: &str) -> Option<Health> {
     let namespace = &context.config.namespace;
     let live = context.deployments.live.get(namespace, deployment);
-    let ready = live.is_some_and(|live| live.pointer("/status/readyReplicas").and_then(Value::as_u64) > Some(0));
-    let message = format!("Deployment/{deployment} has no ready pod; see kubectl get pods,events -n {namespace}");
+    let ready = live.is_some_and(|live| {
+        live.pointer("/status/readyReplicas").and_then(Value::as_u64) > Some(0)
+    });
+    let message = format!(
+        "Deployment/{deployment} has no ready pod; see kubectl get pods,events -n {namespace}"
+    );
     (!ready).then(|| Health::waiting(reason, message))
 }

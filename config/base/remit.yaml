@@ -1,0 +1,367 @@
+---
+# Source: remit/templates/webhook.yaml
+apiVersion: policy/v1
+kind: PodDisruptionBudget
+metadata:
+  name: remit-webhook
+  namespace: remit-system
+  labels: {app.kubernetes.io/name: remit, app.kubernetes.io/component: webhook}
+spec:
+  maxUnavailable: 1
+  selector:
+    matchLabels: {app.kubernetes.io/name: remit, app.kubernetes.io/component: webhook}
+
+---
+# Source: remit/templates/people.yaml
+# A token of this account reads every namespace's audit records.
+apiVersion: v1
+kind: ServiceAccount
+metadata:
+  name: remit-auditor
+  namespace: remit-system
+  labels: {app.kubernetes.io/name: remit}
+automountServiceAccountToken: false
+---
+# Source: remit/templates/services.yaml
+apiVersion: v1
+kind: ServiceAccount
+metadata:
+  name: remit-operator
+  namespace: remit-system
+  labels: {app.kubernetes.io/name: remit, app.kubernetes.io/component: operator}
+---
+# Source: remit/templates/services.yaml
+apiVersion: v1
+kind: ServiceAccount
+metadata:
+  name: remit-webhook
+  namespace: remit-system
+  labels: {app.kubernetes.io/name: remit, app.kubernetes.io/component: webhook}
+---
+# Source: remit/templates/services.yaml
+apiVersion: v1
+kind: ServiceAccount
+metadata:
+  name: remit-authority
+  namespace: remit-system
+  labels: {app.kubernetes.io/name: remit, app.kubernetes.io/component: authority}
+---
+# Source: remit/templates/people.yaml
+# Whoever may view or edit a namespace may do the same with its Agents and AgentPolicies.
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  name: remit-view
+  labels: {app.kubernetes.io/name: remit, rbac.authorization.k8s.io/aggregate-to-view: "true"}
+rules:
+  - {apiGroups: [remit.dev], resources: [agents, agentpolicies], verbs: [get, list, watch]}
+---
+# Source: remit/templates/people.yaml
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  name: remit-edit
+  labels: {app.kubernetes.io/name: remit, rbac.authorization.k8s.io/aggregate-to-edit: "true"}
+rules:
+  - {apiGroups: [remit.dev], resources: [agents, agentpolicies], verbs: [create, update, patch, delete, deletecollection]}
+---
+# Source: remit/templates/people.yaml
+# Bind this in a team's namespace to read its records, or in Remit's to read them all.
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  name: remit-auditor
+  labels: {app.kubernetes.io/name: remit}
+rules:
+  - {apiGroups: [""], resources: [serviceaccounts/token], resourceNames: [remit-auditor], verbs: [create]}
+---
+# Source: remit/templates/rbac.yaml
+# This also owns what the operator makes for the cluster, so that uninstalling removes the webhook configurations.
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  name: remit-operator
+  labels: {app.kubernetes.io/name: remit, app.kubernetes.io/component: operator}
+rules:
+  - apiGroups: [remit.dev]
+    resources: [governors, agentnamespaces, exemptions, agents, agentpolicies]
+    verbs: [get, list, watch]
+  - apiGroups: [remit.dev]
+    resources: [governors/status, agentnamespaces/status, exemptions/status, agents/status, agentpolicies/status]
+    verbs: [patch]
+  - {apiGroups: [remit.dev], resources: [governors], resourceNames: [default], verbs: [create, patch]}
+  - {apiGroups: [""], resources: [namespaces, pods], verbs: [get, list, watch]}
+  - {apiGroups: [""], resources: [configmaps], verbs: [list, watch, create, patch]}
+  - {apiGroups: [""], resources: [serviceaccounts], verbs: [list, watch]}
+  - {apiGroups: [""], resources: [serviceaccounts], resourceNames: [remit-auditor], verbs: [create, patch]}
+  - {apiGroups: [networking.k8s.io], resources: [networkpolicies], verbs: [list, watch, create, patch, delete]}
+  - {apiGroups: [events.k8s.io], resources: [events], verbs: [create, patch]}
+  - {apiGroups: [authentication.k8s.io], resources: [tokenreviews], verbs: [create]}
+  - apiGroups: [admissionregistration.k8s.io]
+    resources: [mutatingwebhookconfigurations, validatingwebhookconfigurations]
+    verbs: [list, watch]
+  - apiGroups: [admissionregistration.k8s.io]
+    resources: [mutatingwebhookconfigurations, validatingwebhookconfigurations]
+    resourceNames: [remit]
+    verbs: [create, patch]
+  - {apiGroups: [rbac.authorization.k8s.io], resources: [clusterroles], resourceNames: [remit-operator], verbs: [get]}
+  - {nonResourceURLs: [/.well-known/openid-configuration, /openid/v1/jwks], verbs: [get]}
+---
+# Source: remit/templates/rbac.yaml
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  name: remit-webhook
+  labels: {app.kubernetes.io/name: remit, app.kubernetes.io/component: webhook}
+rules:
+  - apiGroups: [remit.dev]
+    resources: [governors, agentnamespaces, exemptions, agents, agentpolicies]
+    verbs: [get, list, watch]
+  - {apiGroups: [""], resources: [namespaces], verbs: [get, list, watch]}
+  # Pull secrets, to read an image's attestations as its pod would pull it.
+  - {apiGroups: [""], resources: [secrets, serviceaccounts, pods], verbs: [get]}
+  - {apiGroups: ["", events.k8s.io], resources: [events], verbs: [create, patch]}
+---
+# Source: remit/templates/rbac.yaml
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRoleBinding
+metadata:
+  name: remit-operator
+  labels: {app.kubernetes.io/name: remit, app.kubernetes.io/component: operator}
+roleRef: {apiGroup: rbac.authorization.k8s.io, kind: ClusterRole, name: remit-operator}
+subjects:
+  - {kind: ServiceAccount, name: remit-operator, namespace: remit-system}
+---
+# Source: remit/templates/rbac.yaml
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRoleBinding
+metadata:
+  name: remit-webhook
+  labels: {app.kubernetes.io/name: remit, app.kubernetes.io/component: webhook}
+roleRef: {apiGroup: rbac.authorization.k8s.io, kind: ClusterRole, name: remit-webhook}
+subjects:
+  - {kind: ServiceAccount, name: remit-webhook, namespace: remit-system}
+
+---
+# Source: remit/templates/people.yaml
+# Anyone may reach the authority through the API server. It asks for a token itself.
+apiVersion: rbac.authorization.k8s.io/v1
+kind: Role
+metadata:
+  name: remit-reach-authority
+  namespace: remit-system
+  labels: {app.kubernetes.io/name: remit}
+rules:
+  - {apiGroups: [""], resources: [services/proxy], resourceNames: ["https:remit-authority:443"], verbs: [get]}
+---
+# Source: remit/templates/rbac.yaml
+apiVersion: rbac.authorization.k8s.io/v1
+kind: Role
+metadata:
+  name: remit-operator
+  namespace: remit-system
+  labels: {app.kubernetes.io/name: remit, app.kubernetes.io/component: operator}
+rules:
+  - {apiGroups: [""], resources: [secrets, persistentvolumeclaims], verbs: [get, list, watch, create, patch]}
+  - {apiGroups: [apps], resources: [deployments], verbs: [list, watch, create, patch]}
+---
+# Source: remit/templates/people.yaml
+apiVersion: rbac.authorization.k8s.io/v1
+kind: RoleBinding
+metadata:
+  name: remit-reach-authority
+  namespace: remit-system
+  labels: {app.kubernetes.io/name: remit}
+roleRef: {apiGroup: rbac.authorization.k8s.io, kind: Role, name: remit-reach-authority}
+subjects:
+  - {apiGroup: rbac.authorization.k8s.io, kind: Group, name: "system:authenticated"}
+
+---
+# Source: remit/templates/rbac.yaml
+apiVersion: rbac.authorization.k8s.io/v1
+kind: RoleBinding
+metadata:
+  name: remit-operator
+  namespace: remit-system
+  labels: {app.kubernetes.io/name: remit, app.kubernetes.io/component: operator}
+roleRef: {apiGroup: rbac.authorization.k8s.io, kind: Role, name: remit-operator}
+subjects:
+  - {kind: ServiceAccount, name: remit-operator, namespace: remit-system}
+---
+# Source: remit/templates/services.yaml
+apiVersion: v1
+kind: Service
+metadata:
+  name: remit-operator
+  namespace: remit-system
+  labels: {app.kubernetes.io/name: remit, app.kubernetes.io/component: operator}
+spec:
+  selector: {app.kubernetes.io/name: remit, app.kubernetes.io/component: operator}
+  ports:
+    - {name: https, port: 443, targetPort: https}
+---
+# Source: remit/templates/services.yaml
+apiVersion: v1
+kind: Service
+metadata:
+  name: remit-webhook
+  namespace: remit-system
+  labels: {app.kubernetes.io/name: remit, app.kubernetes.io/component: webhook}
+spec:
+  selector: {app.kubernetes.io/name: remit, app.kubernetes.io/component: webhook}
+  ports:
+    - {name: https, port: 443, targetPort: https}
+---
+# Source: remit/templates/services.yaml
+apiVersion: v1
+kind: Service
+metadata:
+  name: remit-authority
+  namespace: remit-system
+  labels: {app.kubernetes.io/name: remit, app.kubernetes.io/component: authority}
+spec:
+  selector: {app.kubernetes.io/name: remit, app.kubernetes.io/component: authority}
+  ports:
+    - {name: https, port: 443, targetPort: https}
+
+---
+# Source: remit/templates/operator.yaml
+apiVersion: apps/v1
+kind: Deployment
+metadata:
+  name: remit-operator
+  namespace: remit-system
+  labels: {app.kubernetes.io/name: remit, app.kubernetes.io/component: operator}
+spec:
+  # There is no leader election, so two must never run at once.
+  replicas: 1
+  strategy: {type: Recreate}
+  selector:
+    matchLabels: {app.kubernetes.io/name: remit, app.kubernetes.io/component: operator}
+  template:
+    metadata:
+      labels: {app.kubernetes.io/name: remit, app.kubernetes.io/component: operator}
+      annotations:
+        remit.dev/image: "remit:0.1.0"
+        prometheus.io/scrape: "true"
+        prometheus.io/port: "9090"
+    spec:
+      serviceAccountName: remit-operator
+      enableServiceLinks: false
+      nodeSelector:
+        kubernetes.io/os: linux
+      containers:
+        - name: operator
+          command: [/usr/local/bin/remit, operator]
+          resources: {"limits":{"memory":"512Mi"},"requests":{"cpu":"20m","memory":"64Mi"}}
+          image: "remit:0.1.0"
+          ports:
+            - {name: https, containerPort: 8443}
+            - {name: admin, containerPort: 9090}
+          startupProbe: {httpGet: {path: /live, port: admin}, periodSeconds: 1, failureThreshold: 120}
+          readinessProbe: {httpGet: {path: /ready, port: admin}, periodSeconds: 2, timeoutSeconds: 5, failureThreshold: 5}
+          livenessProbe: {httpGet: {path: /live, port: admin}, timeoutSeconds: 5, failureThreshold: 6}
+          securityContext:
+            runAsNonRoot: true
+            runAsUser: 65532
+            runAsGroup: 65532
+            allowPrivilegeEscalation: false
+            readOnlyRootFilesystem: true
+            capabilities: {drop: [ALL]}
+            seccompProfile: {type: RuntimeDefault}
+          env:
+            - {name: REMIT_NAMESPACE, valueFrom: {fieldRef: {fieldPath: metadata.namespace}}}
+            - {name: REMIT_IMAGE, valueFrom: {fieldRef: {fieldPath: "metadata.annotations['remit.dev/image']"}}}
+            - name: REMIT_PLACEMENT
+              value: "{\"nodeSelector\":{\"kubernetes.io/os\":\"linux\"}}"
+            - name: REMIT_GOVERNOR
+              value: "{}"
+
+---
+# Source: remit/templates/webhook.yaml
+apiVersion: apps/v1
+kind: Deployment
+metadata:
+  name: remit-webhook
+  namespace: remit-system
+  labels: {app.kubernetes.io/name: remit, app.kubernetes.io/component: webhook}
+spec:
+  replicas: 2
+  selector:
+    matchLabels: {app.kubernetes.io/name: remit, app.kubernetes.io/component: webhook}
+  template:
+    metadata:
+      labels: {app.kubernetes.io/name: remit, app.kubernetes.io/component: webhook}
+      annotations:
+        remit.dev/image: "remit:0.1.0"
+        prometheus.io/scrape: "true"
+        prometheus.io/port: "9090"
+    spec:
+      serviceAccountName: remit-webhook
+      enableServiceLinks: false
+      nodeSelector:
+        kubernetes.io/os: linux
+      topologySpreadConstraints:
+        - maxSkew: 1
+          topologyKey: kubernetes.io/hostname
+          whenUnsatisfiable: ScheduleAnyway
+          labelSelector:
+            matchLabels: {app.kubernetes.io/name: remit, app.kubernetes.io/component: webhook}
+      containers:
+        - name: webhook
+          command: [/usr/local/bin/remit, webhook]
+          resources: {"limits":{"memory":"512Mi"},"requests":{"cpu":"20m","memory":"64Mi"}}
+          # Keeps answering until every node has taken this pod out of the Service.
+          lifecycle: {preStop: {sleep: {seconds: 3}}}
+          volumeMounts:
+            - {name: secrets, mountPath: /var/run/remit/secrets, readOnly: true}
+          image: "remit:0.1.0"
+          ports:
+            - {name: https, containerPort: 8443}
+            - {name: admin, containerPort: 9090}
+          startupProbe: {httpGet: {path: /live, port: admin}, periodSeconds: 1, failureThreshold: 120}
+          readinessProbe: {httpGet: {path: /ready, port: admin}, periodSeconds: 2, timeoutSeconds: 5, failureThreshold: 5}
+          livenessProbe: {httpGet: {path: /live, port: admin}, timeoutSeconds: 5, failureThreshold: 6}
+          securityContext:
+            runAsNonRoot: true
+            runAsUser: 65532
+            runAsGroup: 65532
+            allowPrivilegeEscalation: false
+            readOnlyRootFilesystem: true
+            capabilities: {drop: [ALL]}
+            seccompProfile: {type: RuntimeDefault}
+          env:
+            - {name: REMIT_NAMESPACE, valueFrom: {fieldRef: {fieldPath: metadata.namespace}}}
+            - {name: REMIT_IMAGE, valueFrom: {fieldRef: {fieldPath: "metadata.annotations['remit.dev/image']"}}}
+      volumes:
+        # The operator makes this Secret.
+        - {name: secrets, secret: {secretName: remit-webhook}}
+---
+# Source: remit/templates/sidecar-tokens.yaml
+# A token with the sidecar's audience buys an SVID, so only a kubelet may ask for one.
+apiVersion: admissionregistration.k8s.io/v1
+kind: ValidatingAdmissionPolicy
+metadata:
+  name: remit-sidecar-tokens
+  labels: {app.kubernetes.io/name: remit}
+spec:
+  failurePolicy: Fail
+  matchConstraints:
+    resourceRules:
+      - {apiGroups: [""], apiVersions: [v1], operations: [CREATE], resources: [serviceaccounts/token]}
+  validations:
+    - expression: >-
+        !('remit.dev/sidecar' in object.?spec.?audiences.orValue([]))
+        || 'system:nodes' in request.userInfo.?groups.orValue([])
+      reason: Forbidden
+      message: only a kubelet may request a token with the audience remit.dev/sidecar
+---
+# Source: remit/templates/sidecar-tokens.yaml
+apiVersion: admissionregistration.k8s.io/v1
+kind: ValidatingAdmissionPolicyBinding
+metadata:
+  name: remit-sidecar-tokens
+  labels: {app.kubernetes.io/name: remit}
+spec:
+  policyName: remit-sidecar-tokens
+  validationActions: [Deny]
