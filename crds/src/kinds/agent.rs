@@ -30,7 +30,7 @@ use serde::{Deserialize, Serialize};
 #[kube(printcolumn = r#"{"name": "Pods", "type": "integer", "jsonPath": ".status.pods.total"}"#)]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
 #[schemars(extend("x-kubernetes-validations" = [{
-    "rule": "self.?parent == oldSelf.?parent",
+    "rule": "has(self.parent) == has(oldSelf.parent) && (!has(self.parent) || self.parent == oldSelf.parent)",
     "message": "parent cannot be changed",
 }]))]
 pub struct AgentSpec {

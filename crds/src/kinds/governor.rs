@@ -28,7 +28,7 @@ pub const GOVERNOR_NAME: &str = "default";
 #[kube(doc = "Remit's settings for the whole cluster. There is one, named default.")]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
 #[schemars(extend("x-kubernetes-validations" = [{
-    "rule": "self.?trustDomain.orValue('cluster.local') == oldSelf.?trustDomain.orValue('cluster.local')",
+    "rule": "(has(self.trustDomain) ? self.trustDomain : 'cluster.local') == (has(oldSelf.trustDomain) ? oldSelf.trustDomain : 'cluster.local')",
     "message": "trustDomain cannot be changed",
 }]))]
 pub struct GovernorSpec {

@@ -356,7 +356,7 @@ spec:
             x-kubernetes-preserve-unknown-fields: true
             x-kubernetes-validations:
             - message: parent cannot be changed
-              rule: self.?parent == oldSelf.?parent
+              rule: has(self.parent) == has(oldSelf.parent) && (!has(self.parent) || self.parent == oldSelf.parent)
           status:
             default:
               observedGeneration: -1

@@ -1460,7 +1460,7 @@ spec:
             x-kubernetes-preserve-unknown-fields: true
             x-kubernetes-validations:
             - message: trustDomain cannot be changed
-              rule: self.?trustDomain.orValue('cluster.local') == oldSelf.?trustDomain.orValue('cluster.local')
+              rule: '(has(self.trustDomain) ? self.trustDomain : ''cluster.local'') == (has(oldSelf.trustDomain) ? oldSelf.trustDomain : ''cluster.local'')'
           status:
             default:
               observedGeneration: -1
