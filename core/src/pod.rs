@@ -18,7 +18,8 @@ pub const SIDECAR_UID: u32 = 15001;
 pub const REDIRECT_PORT: u16 = 15001;
 pub const DNS_PORT: u16 = 15053;
 pub const EXPLICIT_PORT: u16 = 8787;
-pub const ADMIN_PORT: u16 = 15090;
+/// Clear of the ports that Istio and Linkerd use, since Explicit capture shares a pod with them.
+pub const ADMIN_PORT: u16 = 8788;
 
 pub const STATE_DIR: &str = "/var/run/remit/state";
 pub const SPOOL_DIR: &str = "/var/run/remit/spool";

@@ -1,6 +1,6 @@
 //! A [`Snapshot`] that follows a cluster.
 
-use crate::{Key, Kind, MAX_DEPTH, Object, Snapshot};
+use crate::{Key, Kind, MAX_DEPTH, Object, Snapshot, is_name};
 use futures::StreamExt;
 use kube::{
     Api, Client,
@@ -168,12 +168,6 @@ impl Snapshot {
         }
         Ok(objects.into_iter().collect())
     }
-}
-
-/// A pod's label is put in a URL, and it has not been validated when admission sees it.
-fn is_name(name: &str) -> bool {
-    name.starts_with(|c: char| c.is_ascii_alphanumeric())
-        && name.chars().all(|c| c.is_ascii_alphanumeric() || c == '-' || c == '.')
 }
 
 fn api(client: &Client, kind: Kind, namespace: Option<&str>) -> Api<DynamicObject> {

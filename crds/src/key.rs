@@ -85,3 +85,9 @@ impl fmt::Display for Key {
         self.source().fmt(f)
     }
 }
+
+/// Whether text can be an object's name, and so can go in a URL as it is.
+pub fn is_name(name: &str) -> bool {
+    name.starts_with(|c: char| c.is_ascii_alphanumeric())
+        && name.chars().all(|c| c.is_ascii_alphanumeric() || c == '-' || c == '.')
+}

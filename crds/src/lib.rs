@@ -26,7 +26,7 @@ mod tests;
 
 pub use cache::{Cache, Change};
 pub use definitions::definition;
-pub use key::{API_VERSION, GROUP, Key, Kind};
+pub use key::{API_VERSION, GROUP, Key, Kind, is_name};
 pub use object::{Object, Spec};
 pub use resolve::{Broken, Cause, MAX_DEPTH, ResolvedAgent, ResolvedNamespace, Waivers};
 pub use review::{Fault, Finding};

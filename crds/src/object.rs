@@ -137,7 +137,7 @@ fn name_problem(key: &Key) -> Option<String> {
         Kind::Agent | Kind::AgentNamespace if key.name.len() > MAX_LABEL_BYTES => {
             Some(format!("has {} characters, and the limit is {MAX_LABEL_BYTES}", key.name.len()))
         }
-        _ if !key.name.chars().all(|c| matches!(c, 'a'..='z' | '0'..='9' | '-' | '.')) => {
+        _ if !crate::is_name(&key.name) || key.name.contains(char::is_uppercase) => {
             Some("may hold only lower-case letters, digits, - and .".into())
         }
         _ => None,

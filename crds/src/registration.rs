@@ -105,7 +105,8 @@ impl Registration {
             "rules": by_agent_rules(),
             "matchConditions": when(format!(
                 "{}.exists(name, 'system:serviceaccounts:' + name in request.userInfo.groups) && \
-                 (request.resource.resource != 'configmaps' || request.?name.orValue('').startsWith('{}'))",
+                 (request.resource.resource != 'configmaps' || \
+                 (oldObject == null ? object : oldObject).metadata.?name.orValue('').startsWith('{}'))",
                 json!(names),
                 bundle_config_map(""),
             )),
@@ -146,7 +147,7 @@ impl Registration {
     fn configuration(&self, kind: &str, path: &str, ca: &str, hooks: Vec<Value>) -> Value {
         let usual = json!({
             "admissionReviewVersions": ["v1"],
-            "sideEffects": "NoneOnDryRun",
+            "sideEffects": "None",
             "failurePolicy": "Fail",
             "timeoutSeconds": TIMEOUT_SECONDS,
             "clientConfig": {

@@ -1,0 +1,292 @@
+//! Turns an admitted pod into a governed one.
+//!
+//! Injecting twice changes nothing, so the validating webhook injects again and expects no difference.
+
+use super::{
+    Case, Container, EPHEMERAL, INIT, Pod, is_remits, items,
+    sidecar::{self, CA_VOLUME, Sidecar},
+    text,
+};
+use crate::{Notice, Reason, Severity};
+use remit_core::{
+    mandate::Mode,
+    pod::{CA_BUNDLE_FILE, CA_DIR, CA_FILE, Capture, EXPLICIT_PORT, STAMP_ANNOTATION, Trust},
+    signed::{KeySet, SigningKey},
+    stamp::{PodFacts, Stamp},
+};
+use serde_json::{Value, json};
+use std::collections::BTreeSet;
+
+/// What Monitor mode let through. A controller discards the warnings on the pods that it makes.
+const FINDINGS_ANNOTATION: &str = "remit.dev/findings";
+const MAX_FINDINGS: usize = 20;
+/// Each of these replaces a client's roots, so it gets the public ones too.
+const ROOTS_VARIABLES: [&str; 6] = [
+    "SSL_CERT_FILE",
+    "REQUESTS_CA_BUNDLE",
+    "CURL_CA_BUNDLE",
+    "GIT_SSL_CAINFO",
+    "GRPC_DEFAULT_SSL_ROOTS_FILE_PATH",
+    "AWS_CA_BUNDLE",
+];
+/// Runtimes grant these by default. One becomes the sidecar's user, and the other sends packets past the rules.
+const UNSAFE_DEFAULTS: [&str; 2] = ["SETUID", "NET_RAW"];
+
+/// What is the same for every pod.
+pub(crate) struct Injector {
+    /// Remit's namespace.
+    pub(crate) home: String,
+    pub(crate) image: String,
+    pub(crate) pull_policy: Option<String>,
+    pub(crate) trust: Trust,
+    pub(crate) key: SigningKey,
+}
+
+impl Injector {
+    pub(crate) fn keys(&self) -> KeySet {
+        KeySet(vec![self.key.public()])
+    }
+}
+
+impl Case<'_> {
+    /// The pod as it should run. One that will be rejected stays as it is, for the validating webhook to say why.
+    pub(crate) fn mutated(&self, injector: &Injector) -> serde_json::Result<Value> {
+        if self.is_rejected() {
+            return Ok(self.pod.json.clone());
+        }
+        let mut pod = self.injected(injector);
+        if self.is_update {
+            return Ok(pod);
+        }
+        let stamp = self
+            .stamp(Pod::new(self.pod.namespace, &pod), injector)?
+            .map(|stamp| injector.key.sign(&stamp))
+            .transpose()?;
+        let monitored =
+            self.notices("").into_iter().filter(|notice| notice.severity == Severity::Monitor);
+        let findings: Vec<_> =
+            monitored.take(MAX_FINDINGS).map(|notice| notice.to_string()).collect();
+        let findings = (!findings.is_empty()).then(|| findings.join("\n"));
+        if stamp.is_some() || findings.is_some() {
+            json_patch::merge(
+                &mut pod,
+                &json!({"metadata": {"annotations": {STAMP_ANNOTATION: stamp, FINDINGS_ANNOTATION: findings}}}),
+            );
+        }
+        Ok(pod)
+    }
+
+    /// Adds a finding if the final pod is not what injection makes.
+    pub(crate) fn expect_injected(&mut self, injector: &Injector) {
+        if self.is_rejected() || self.agent.is_none() || self.capture.is_none() {
+            return;
+        }
+        let advice = "another webhook changed it, or the Agent changed meanwhile; try again";
+        let differences = json_patch::diff(self.pod.json, &self.injected(injector));
+        if let Some(difference) = differences.first() {
+            let field = difference.path().tokens().fold(String::new(), |path, token| {
+                match token.to_index() {
+                    Ok(index) => format!("{path}[{index}]"),
+                    Err(_) if path.is_empty() => token.decoded().into_owned(),
+                    Err(_) => format!("{path}.{}", token.decoded()),
+                }
+            });
+            self.notices
+                .push(Reason::Tampered.reject(field, format!("is not as Remit sets it: {advice}")));
+        } else if !self.is_update && !self.has_own_stamp(injector) {
+            let field = format!("metadata.annotations.{STAMP_ANNOTATION}");
+            self.notices.push(
+                Reason::Tampered
+                    .reject(field, format!("is not Remit's stamp for this pod: {advice}")),
+            );
+        }
+        self.notices.extend(self.overridden_roots());
+    }
+
+    fn has_own_stamp(&self, injector: &Injector) -> bool {
+        let pod = self.pod;
+        let facts = PodFacts {
+            namespace: pod.namespace,
+            service_account: pod.service_account(),
+            images: pod.images(),
+            created: self.now,
+        };
+        pod.annotation(STAMP_ANNOTATION)
+            .and_then(|jws| injector.keys().verify::<Stamp>(jws).ok())
+            .is_some_and(|stamp| {
+                stamp.covers(&facts).is_ok()
+                    && (Some(stamp.agent.as_str()), Some(stamp.capture), stamp.monitored)
+                        == (pod.agent(), self.capture, self.mode == Mode::Monitor)
+            })
+    }
+
+    fn stamp(&self, injected: Pod<'_>, injector: &Injector) -> serde_json::Result<Option<Stamp>> {
+        let (Some(agent), Some(capture)) = (&self.agent, self.capture) else { return Ok(None) };
+        let verified: BTreeSet<_> = self
+            .pins
+            .values()
+            .map(|pin| injector.key.sign(&pin.proof))
+            .collect::<Result<_, _>>()?;
+        Ok(Some(Stamp {
+            namespace: injected.namespace.into(),
+            agent: agent.object.key.name.clone(),
+            service_account: injected.service_account().into(),
+            capture,
+            images: injected.images(),
+            verified: verified.into_iter().collect(),
+            monitored: self.mode == Mode::Monitor,
+            admitted: self.now,
+        }))
+    }
+
+    fn injected(&self, injector: &Injector) -> Value {
+        let mut pod = self.pod.json.clone();
+        let (Some(agent), Some(capture), Some(spec)) =
+            (&self.agent, self.capture, pod.get_mut("spec"))
+        else {
+            return pod;
+        };
+        for container in &self.containers {
+            let all =
+                spec.get_mut(container.list).and_then(Value::as_array_mut).into_iter().flatten();
+            if let Some(json) =
+                all.filter(|json| container.list != INIT || !is_remits(json)).nth(container.index)
+            {
+                self.adapt(*container, json, capture);
+            }
+        }
+        let (false, Some(workload)) = (self.is_update, agent.object.agent()) else { return pod };
+        let key = &agent.object.key;
+        let sidecar = Sidecar {
+            injector,
+            agent: format!("{}/{}", key.namespace, key.name),
+            capture,
+            monitor: self.mode == Mode::Monitor,
+            resources: self.governor.sidecar_resources(),
+        };
+        let (found, mut own): (Vec<_>, Vec<_>) = items(&spec[INIT]).cloned().partition(is_remits);
+        let keep_or_replace = |wanted| {
+            found
+                .iter()
+                .find(|found| sidecar::is_equivalent(found, &wanted))
+                .cloned()
+                .unwrap_or(wanted)
+        };
+        // A mesh's rules send all traffic to its proxy, so the sidecar can reach nothing until that runs.
+        let after_mesh = self
+            .containers
+            .iter()
+            .take_while(|container| container.list == INIT && self.is_mesh(**container))
+            .count();
+        own.splice(after_mesh..after_mesh, sidecar.containers().into_iter().map(keep_or_replace));
+        json_patch::merge(spec, &json!({INIT: own}));
+        for volume in sidecar::volumes(&key.name, workload.credentials_secret()) {
+            put(spec, "volumes", "name", volume, Existing::Replace);
+        }
+        pod
+    }
+
+    /// Pins, hardens and points at the sidecar one of the pod's own containers.
+    fn adapt(&self, container: Container<'_>, json: &mut Value, capture: Capture) {
+        let (pin, enforcing, is_mesh) =
+            (self.pins.get(container.name()), self.mode == Mode::Enforce, self.is_mesh(container));
+        if let Some(pin) = pin {
+            json_patch::merge(json, &json!({"image": pin.reference}));
+        }
+        if enforcing {
+            let listed = |list: &str, name: &str| {
+                items(&container.json["securityContext"]["capabilities"][list])
+                    .any(|item| item == name)
+            };
+            let missing = UNSAFE_DEFAULTS.into_iter().filter(|name| {
+                !["ALL", name].iter().any(|name| listed("drop", name)) && !listed("add", name)
+            });
+            let drop: Vec<_> = items(&container.json["securityContext"]["capabilities"]["drop"])
+                .map(text)
+                .chain(missing)
+                .collect();
+            json_patch::merge(
+                json,
+                &json!({"securityContext": {"allowPrivilegeEscalation": false, "capabilities": {"drop": drop}}}),
+            );
+            if pin.is_some_and(|pin| pin.as_root) {
+                json_patch::merge(json, &json!({"securityContext": {"runAsUser": 0}}));
+            }
+        }
+        let has_sidecar = container.list != EPHEMERAL
+            || items(&self.pod.spec()["volumes"]).any(|volume| volume["name"] == CA_VOLUME);
+        if is_mesh || !has_sidecar {
+            return;
+        }
+        put(
+            json,
+            "volumeMounts",
+            "mountPath",
+            json!({"name": CA_VOLUME, "mountPath": CA_DIR, "readOnly": true}),
+            Existing::Replace,
+        );
+        for (name, value) in roots_variables() {
+            put(json, "env", "name", json!({"name": name, "value": value}), Existing::Keep);
+        }
+        for (name, value) in proxy_variables().into_iter().filter(|_| capture == Capture::Explicit)
+        {
+            put(
+                json,
+                "env",
+                "name",
+                json!({"name": name, "value": value}),
+                if enforcing { Existing::Replace } else { Existing::Keep },
+            );
+        }
+    }
+
+    fn overridden_roots(&self) -> Vec<Notice> {
+        let mut notices = Vec::new();
+        for container in self.containers.iter().filter(|container| !self.is_mesh(**container)) {
+            for (index, variable) in items(&container.json["env"]).enumerate() {
+                if let Some((name, _)) = roots_variables()
+                    .find(|(name, value)| variable["name"] == *name && variable["value"] != *value)
+                {
+                    let message = format!(
+                        "sets {name}, so HTTPS through the sidecar fails unless that file includes {CA_DIR}/{CA_FILE}"
+                    );
+                    notices.push(
+                        Reason::Advice.warn(container.field(format_args!("env[{index}]")), message),
+                    );
+                }
+            }
+        }
+        notices
+    }
+}
+
+fn roots_variables() -> impl Iterator<Item = (&'static str, String)> {
+    let replacing = ROOTS_VARIABLES.map(|name| (name, format!("{CA_DIR}/{CA_BUNDLE_FILE}")));
+    replacing.into_iter().chain([("NODE_EXTRA_CA_CERTS", format!("{CA_DIR}/{CA_FILE}"))])
+}
+
+fn proxy_variables() -> Vec<(&'static str, String)> {
+    let proxied = ["HTTP_PROXY", "HTTPS_PROXY", "http_proxy", "https_proxy"]
+        .map(|name| (name, format!("http://127.0.0.1:{EXPLICIT_PORT}")));
+    let direct = ["NO_PROXY", "no_proxy"].map(|name| (name, "localhost,127.0.0.1,::1".to_owned()));
+    proxied.into_iter().chain(direct).chain([("NODE_USE_ENV_PROXY", "1".to_owned())]).collect()
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Existing {
+    Keep,
+    Replace,
+}
+
+/// Appends `item` to a list that is keyed by `key`, unless its key is there already.
+fn put(holder: &mut Value, list: &str, key: &str, item: Value, existing: Existing) {
+    let mut all: Vec<Value> = items(&holder[list]).cloned().collect();
+    if !all.iter().any(|other| other[key] == item[key]) {
+        all.push(item);
+    } else if existing == Existing::Replace {
+        all.iter_mut()
+            .filter(|other| other[key] == item[key])
+            .for_each(|other| *other = item.clone());
+    }
+    json_patch::merge(holder, &json!({list: all}));
+}

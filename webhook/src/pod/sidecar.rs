@@ -1,0 +1,149 @@
+//! The containers and volumes that injection adds.
+//!
+//! Each spells out what the API server would default, so that the final pod can be compared with it.
+
+use super::{Injector, items, text};
+use remit_core::pod::*;
+use serde_json::{Value, json};
+
+pub(super) const CA_VOLUME: &str = "remit-ca";
+const VOLUMES: [(&str, &str); 6] = [
+    ("remit-state", STATE_DIR),
+    ("remit-spool", SPOOL_DIR),
+    ("remit-token", TOKEN_DIR),
+    ("remit-bundle", BUNDLE_DIR),
+    ("remit-credentials", CREDENTIALS_DIR),
+    (CA_VOLUME, CA_DIR),
+];
+/// What cloud providers' own webhooks add to every container. The sidecar reads none of it.
+const FOREIGN_VARIABLES: [&str; 5] = ["AWS_", "AZURE_", "CLOUDSDK_", "GOOGLE_", "KUBERNETES_"];
+const FOREIGN_MOUNTS: &str = "/var/run/secrets/";
+/// Admission plugins set these, and none lets anything in or out.
+const FOREIGN_FIELDS: [&str; 3] = ["resources", "resizePolicy", "imagePullPolicy"];
+
+pub(super) fn owns_volume(name: &str) -> bool {
+    VOLUMES.iter().any(|(owned, _)| *owned == name)
+}
+
+pub(super) fn volumes(agent: &str, credentials_secret: &str) -> Vec<Value> {
+    let token =
+        json!({"audience": SIDECAR_AUDIENCE, "expirationSeconds": 3600, "path": TOKEN_FILE});
+    let sources = [
+        ("emptyDir", json!({"medium": "Memory"})),
+        ("emptyDir", json!({})),
+        ("projected", json!({"defaultMode": 0o644, "sources": [{"serviceAccountToken": token}]})),
+        (
+            "configMap",
+            json!({"defaultMode": 0o644, "name": bundle_config_map(agent), "optional": true}),
+        ),
+        (
+            "secret",
+            json!({"defaultMode": 0o644, "secretName": credentials_secret, "optional": true}),
+        ),
+        ("emptyDir", json!({})),
+    ];
+    VOLUMES
+        .iter()
+        .zip(sources)
+        .map(|((name, _), (kind, source))| json!({"name": name, kind: source}))
+        .collect()
+}
+
+/// How one pod's sidecar is to run.
+pub(super) struct Sidecar<'a> {
+    pub(super) injector: &'a Injector,
+    /// `namespace/name`.
+    pub(super) agent: String,
+    pub(super) capture: Capture,
+    pub(super) monitor: bool,
+    pub(super) resources: Value,
+}
+
+impl Sidecar<'_> {
+    /// The sidecar starts first, so that once the rules are in place something answers.
+    pub(super) fn containers(&self) -> Vec<Value> {
+        let capture = (self.capture == Capture::Redirect).then(|| self.capture_container());
+        [self.proxy_container()].into_iter().chain(capture).collect()
+    }
+
+    fn proxy_container(&self) -> Value {
+        let url = |service| format!("https://remit-{service}.{}.svc", self.injector.home);
+        let (capture, operator, authority) =
+            (format!("{:?}", self.capture), url("operator"), url("authority"));
+        let arguments = [
+            "run",
+            "--agent",
+            &self.agent,
+            "--capture",
+            &capture,
+            "--operator",
+            &operator,
+            "--authority",
+            &authority,
+        ];
+        let own = |name, path| json!({"name": name, "valueFrom": {"fieldRef": {"apiVersion": "v1", "fieldPath": path}}});
+        self.container(SIDECAR_CONTAINER, &arguments, json!({
+            "restartPolicy": "Always",
+            "env": [
+                {"name": TRUST_ENV, "value": json!(self.injector.trust).to_string()},
+                own(POD_NAME_ENV, "metadata.name"),
+                own(POD_UID_ENV, "metadata.uid"),
+            ],
+            "ports": [{"name": "remit-admin", "containerPort": ADMIN_PORT, "protocol": "TCP"}],
+            "startupProbe": {
+                "httpGet": {"path": "/ready", "port": ADMIN_PORT, "scheme": "HTTP"},
+                "periodSeconds": 1, "timeoutSeconds": 1, "successThreshold": 1, "failureThreshold": 600,
+            },
+            "securityContext": {"runAsUser": SIDECAR_UID, "runAsGroup": SIDECAR_UID, "runAsNonRoot": true},
+            "volumeMounts": VOLUMES.map(|(name, path)| json!({"name": name, "mountPath": path})),
+        }))
+    }
+
+    fn capture_container(&self) -> Value {
+        let root = json!({"runAsUser": 0, "runAsGroup": 0, "runAsNonRoot": false, "capabilities": {"add": ["NET_ADMIN"]}});
+        self.container(CAPTURE_CONTAINER, &["capture"], json!({"securityContext": root}))
+    }
+
+    fn container(&self, name: &str, arguments: &[&str], own: Value) -> Value {
+        let mut container = json!({
+            "name": name,
+            "image": self.injector.image,
+            "command": [PROXY_BINARY],
+            "args": arguments.iter().chain(self.monitor.then_some(&"--monitor")).collect::<Vec<_>>(),
+            "resources": self.resources,
+            "terminationMessagePath": "/dev/termination-log",
+            "terminationMessagePolicy": "FallbackToLogsOnError",
+            "securityContext": {
+                "allowPrivilegeEscalation": false,
+                "readOnlyRootFilesystem": true,
+                "capabilities": {"drop": ["ALL"]},
+                "seccompProfile": {"type": "RuntimeDefault"},
+            },
+        });
+        json_patch::merge(&mut container, &own);
+        json_patch::merge(&mut container, &json!({"imagePullPolicy": self.injector.pull_policy}));
+        container
+    }
+}
+
+/// Whether `found` is `wanted`, but for what other admission plugins harmlessly add.
+pub(super) fn is_equivalent(found: &Value, wanted: &Value) -> bool {
+    let is_foreign = |item: &Value| match item["mountPath"].as_str() {
+        Some(path) => {
+            path.starts_with(FOREIGN_MOUNTS) && !path.contains("..") && item["readOnly"] == true
+        }
+        None => FOREIGN_VARIABLES.iter().any(|prefix| text(&item["name"]).starts_with(prefix)),
+    };
+    let essence = |container: &Value| {
+        let mut fields = container.as_object().cloned().unwrap_or_default();
+        fields.retain(|field, _| !FOREIGN_FIELDS.contains(&field.as_str()));
+        for list in ["env", "volumeMounts"] {
+            fields.insert(
+                list.into(),
+                items(&container[list]).filter(|item| !is_foreign(item)).cloned().collect(),
+            );
+        }
+        fields
+    };
+    essence(found) == essence(wanted)
+}
