@@ -6,11 +6,14 @@ mod completion;
 mod conditions;
 mod diff;
 mod explain;
+mod import;
 mod init;
 mod manifests;
 mod outcome;
+mod rehearsal;
 mod roles;
 mod table;
+mod test;
 
 use std::process::ExitCode;
 
@@ -34,6 +37,10 @@ enum Command {
     Explain(explain::Args),
     /// Show what each agent gains and loses between two sets of manifests
     Diff(diff::Args),
+    /// Run a table of calls and expected verdicts against manifests
+    Test(test::Args),
+    /// Print manifests for an AIP policy or an ADL passport
+    Import(import::Args),
     /// Export and verify audit records
     Audit(audit::Args),
     /// Run the operator, which reconciles Remit's objects and issues SVIDs
@@ -50,6 +57,8 @@ impl Command {
             Self::Init(args) => init::run(args),
             Self::Explain(args) => explain::run(args).await,
             Self::Diff(args) => diff::run(args),
+            Self::Test(args) => test::run(args),
+            Self::Import(args) => import::run(args),
             Self::Audit(args) => audit::run(args).await,
             Self::Operator(args) => roles::operator(args).await,
             Self::Authority(args) => roles::authority(args).await,

@@ -1,18 +1,13 @@
 //! The sidecar's verdict on one call, as the first of a session.
 
 use super::{Files, Origin};
-use crate::table::printable;
+use crate::{rehearsal::Rehearsal, table::printable};
 use anyhow::{Context, ensure};
 use jiff::Timestamp;
-use remit_core::{
-    bundle::Bundle,
-    decision::{Action, Arguments, Call, Judge, Refusal, Usage, Verdict},
-    dlp::DlpAction,
-    reason::Reason,
-};
+use remit_core::{bundle::Bundle, decision::Refusal, dlp::DlpAction, reason::Reason};
 use remit_protocols::json::Json;
 use serde::Serialize;
-use std::{fmt, time::Duration};
+use std::fmt;
 
 #[derive(Serialize)]
 pub(super) struct Explained {
@@ -44,25 +39,9 @@ pub(super) fn judge(
 ) -> anyhow::Result<Explained> {
     let arguments = Json::parse(arguments.map_or("{}", String::as_str).as_bytes());
     let arguments =
-        [arguments.context(r#"ARGS must be a JSON object, such as '{"repo": "acme/site"}'"#)?];
-    ensure!(arguments[0].is_object(), "ARGS must be a JSON object");
-    let judge = Judge { bundle, now, elapsed: Duration::ZERO };
-    let verdict = match (bundle.catalogue.get(upstream), &bundle.unresolved) {
-        (Some(upstream), _) => {
-            let call = Call {
-                upstream,
-                actions: &[Action::new(action, Arguments(&arguments))],
-                housekeeping: false,
-            };
-            judge.decide(&call, &Usage::default(), |scan| drop(scan.json(arguments[0])))
-        }
-        (None, broken) => {
-            let why =
-                broken.as_ref().map(|broken| format!(": {}", broken.value)).unwrap_or_default();
-            let message = format!("no upstream is named {upstream:?}{why}");
-            Verdict::of(Refusal::new(Reason::UnknownUpstream, message), judge.enforces())
-        }
-    };
+        arguments.context(r#"ARGS must be a JSON object, such as '{"repo": "acme/site"}'"#)?;
+    ensure!(arguments.is_object(), "ARGS must be a JSON object");
+    let verdict = Rehearsal::new(bundle, now).call(upstream, action, arguments);
     let allowed = verdict.refusal.is_none();
     let redactions = verdict
         .findings

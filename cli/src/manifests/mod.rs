@@ -12,11 +12,13 @@ mod outline;
 mod scalar;
 #[cfg(test)]
 mod tests;
+mod write;
 mod yaml;
 
 pub(crate) use files::read_text;
 pub(crate) use objects::{DefaultNamespace, snapshot};
 use outline::{Node, Outline};
+pub(crate) use write::to_yaml;
 
 const MAX_DEPTH: usize = 100;
 

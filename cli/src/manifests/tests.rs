@@ -120,6 +120,12 @@ proptest! {
     #![proptest_config(ProptestConfig::with_cases(1000))]
 
     #[test]
+    fn what_is_written_reads_back_the_same(text in r"no|010|1e3|null|<<|[a-z0-9.-]{0,4}|(?s).{0,8}") {
+        let value = json!({"a": [{&text: [text, []], "b": {}}, [[1.5, true]]]});
+        prop_assert_eq!(values(&to_yaml(&value)), [value]);
+    }
+
+    #[test]
     fn any_text_is_read_or_refused_with_a_line(
         text in r#"([-?:,\[\]{}#&*!|>'"%@\\ \t\n<.0aé\u{85}\u{2028}\u{feff}\u{ffff}]|: |- |---\n|!!|\\u|\\x|%TAG |%YAML |!<|%C3|D800|1\.1){0,16}"#
     ) {

@@ -1,0 +1,34 @@
+//! Puts calls before the sidecar's own decision function, and sends nothing.
+
+use jiff::Timestamp;
+use remit_core::{
+    bundle::Bundle,
+    decision::{Action, Arguments, Call, Judge, Refusal, Usage, Verdict},
+    reason::Reason,
+};
+use remit_protocols::json::Json;
+use std::time::Duration;
+
+/// A new session in which no time passes.
+pub(crate) struct Rehearsal<'a> {
+    judge: Judge<'a>,
+    usage: Usage,
+}
+
+impl<'a> Rehearsal<'a> {
+    pub(crate) fn new(bundle: &'a Bundle, now: Timestamp) -> Self {
+        Self { judge: Judge { bundle, now, elapsed: Duration::ZERO }, usage: Usage::default() }
+    }
+
+    pub(crate) fn call(&self, upstream: &str, action: &str, arguments: Json<'_>) -> Verdict {
+        let Self { judge, usage } = self;
+        let Some(upstream) = judge.bundle.catalogue.get(upstream) else {
+            let why = judge.bundle.unresolved.as_ref().map(|broken| format!(": {}", broken.value));
+            let message = format!("no upstream is named {upstream:?}{}", why.unwrap_or_default());
+            return Verdict::of(Refusal::new(Reason::UnknownUpstream, message), judge.enforces());
+        };
+        let actions = &[Action::new(action, Arguments(std::slice::from_ref(&arguments)))];
+        let call = Call { upstream, actions, housekeeping: false };
+        judge.decide(&call, usage, |scan| drop(scan.json(arguments)))
+    }
+}
