@@ -6,15 +6,19 @@
 
 mod command;
 mod image;
+mod main_job;
 mod metrics;
 mod namespace;
+mod probe;
 mod tickets;
 mod wait;
 
 pub use self::command::{Ran, apply, kubectl, remit, repo_path, run, run_with_input, tools_path};
 pub use self::image::{Image, Signer, provenance};
+pub use self::main_job::main_job;
 pub use self::metrics::Metrics;
 pub use self::namespace::{Namespace, unique};
+pub use self::probe::Probe;
 pub use self::tickets::Tickets;
 pub use self::wait::eventually;
 

@@ -1,3 +1,8 @@
 //! Remit's promises, a module each, kept on a real cluster. Run them with `e2e/run test [FILTER]`.
 //!
 //! Tests run side by side. One that disturbs the whole cluster belongs in a module named `alone`.
+
+mod identity;
+mod main_job;
+mod operator;
+mod outage;

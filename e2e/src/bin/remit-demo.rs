@@ -1,0 +1,6 @@
+//! `make demo`.
+
+fn main() {
+    remit_e2e::main_job();
+    println!("\nAll six steps held.");
+}

@@ -1,0 +1,261 @@
+//! What holds when Remit itself is down, restarted or removed.
+
+mod alone {
+    use std::process::Command;
+
+    use remit_e2e::{
+        BUSYBOX, Metrics, Namespace, Probe, REMIT_NAMESPACE, eventually, kubectl, remit, repo_path,
+        run, run_with_input,
+    };
+    use serde_json::{Value, json};
+
+    /// Remit's pods are gone and their replacements cannot be scheduled, as when a node is lost. Dropping it ends that.
+    struct Outage;
+
+    impl Outage {
+        fn of(components: &str) -> Self {
+            let outage = Self;
+            kubectl(&["cordon", "node"]).success();
+            let selector = format!("app.kubernetes.io/component in ({components})");
+            kubectl(&["delete", "pods", "-n", REMIT_NAMESPACE, "-l", &selector]).success();
+            outage
+        }
+    }
+
+    impl Drop for Outage {
+        fn drop(&mut self) {
+            kubectl(&["uncordon", "node"]).success();
+            wait_until_serving();
+        }
+    }
+
+    fn wait_until_serving() {
+        for component in ["operator", "webhook", "authority"] {
+            let deployment = format!("deployment/remit-{component}");
+            eventually("Remit is back", || {
+                kubectl(&["rollout", "status", "-n", REMIT_NAMESPACE, &deployment, "--timeout=60s"])
+                    .result()
+            });
+        }
+        eventually("the operator is in sync", || {
+            (Metrics::of_component("operator").sum("remit_operator_in_sync", &[]) == 1.0)
+                .then_some(())
+                .ok_or("it is not")
+        });
+        kubectl(&["wait", "governor/default", "--for=condition=Ready", "--timeout=180s"]).success();
+    }
+
+    /// Settings of the Governor, undone on drop.
+    struct Settings(Value);
+
+    impl Settings {
+        fn set(spec: Value) -> Self {
+            let undo = spec
+                .as_object()
+                .unwrap()
+                .keys()
+                .map(|field| (field.clone(), Value::Null))
+                .collect();
+            Self::patch(&spec);
+            Self(undo)
+        }
+
+        fn patch(spec: &Value) {
+            let patch = json!({"spec": spec}).to_string();
+            eventually("the Governor is edited", || {
+                kubectl(&["patch", "governor/default", "--type=merge", "-p", &patch]).result()
+            });
+            wait_until_serving();
+        }
+    }
+
+    impl Drop for Settings {
+        fn drop(&mut self) {
+            Self::patch(&self.0);
+        }
+    }
+
+    fn verify_export(namespace: &Namespace) {
+        let export = remit(&["audit", "export", "-n", &namespace.name]).success();
+        run_with_input(Command::new("remit").args(["audit", "verify", "-"]), &export).success();
+    }
+
+    #[test]
+    fn with_every_remit_pod_down_governed_pods_are_refused_all_else_works_and_it_recovers_by_itself()
+     {
+        let (probe, doomed, plain) =
+            (Probe::start("outage"), Probe::define("doomed", json!({})), Namespace::new("plain"));
+        let governed = &probe.namespace;
+        doomed.namespace.apply("{apiVersion: remit.dev/v1alpha1, kind: AgentPolicy, metadata: {name: p}, spec: {}}").success();
+        doomed.namespace.apply(&Probe::pod("probe").to_string()).success();
+        doomed.namespace.wait_ready("pod/probe");
+        let outage = Outage::of("operator,webhook,authority");
+
+        let mut unlabelled = Probe::pod("plain");
+        unlabelled["metadata"]["labels"].take();
+        unlabelled["spec"]["serviceAccountName"].take();
+        for pod in [&Probe::pod("second"), &unlabelled] {
+            assert!(
+                governed.dry_run(&pod.to_string()).failure().contains("failed calling webhook")
+            );
+        }
+        let mut template = Probe::pod("later");
+        template["metadata"]["name"].take();
+        let spec = json!({"selector": {"matchLabels": template["metadata"]["labels"]}, "template": template});
+        // Its own label keeps it from adopting the probe's pod.
+        let mut workload = json!({"apiVersion": "apps/v1", "kind": "Deployment", "metadata": {"name": "later"}, "spec": spec});
+        workload["spec"]["selector"]["matchLabels"]["app"] = json!("later");
+        workload["spec"]["template"]["metadata"]["labels"]["app"] = json!("later");
+        governed.apply(&workload.to_string()).success();
+        governed.wait("deployment/later", "condition=ReplicaFailure");
+
+        plain.apply(&unlabelled.to_string()).success();
+        plain.wait_ready("pod/plain");
+        plain.exec("plain", &["true"]).success();
+        kubectl(&["run", "system", "-n", "kube-system", "--image", BUSYBOX, "--dry-run=server"])
+            .success();
+        governed.kubectl(&["create", "configmap", "settings"]).success();
+        governed.kubectl(&["annotate", "pod/probe", "note=edited"]).success();
+        assert!(probe.gets_through(), "a running agent works on its lease");
+        let name = doomed.namespace.name.as_str();
+        kubectl(&["delete", "namespace,agentnamespace", name, "--timeout=180s"]).success();
+        assert!(probe.metric("remit_sidecar_spool_bytes") > 0.0);
+
+        drop(outage);
+        governed.wait("deployment/later", "condition=Available");
+        governed
+            .audit_records(|records| records.iter().any(|record| record["decision"] == "ALLOW"));
+        verify_export(governed);
+        assert_eq!(
+            governed.get("agent/probe")["status"]["revision"],
+            1,
+            "a restart alone is no new revision"
+        );
+    }
+
+    #[test]
+    fn svids_rotate_under_calls_and_without_the_operator_the_lease_ends() {
+        let _settings =
+            Settings::set(json!({"lease": "10s", "identity": {"builtin": {"lifetime": "1m"}}}));
+        let probe = Probe::start("lease");
+        let expiry = || probe.metric("remit_sidecar_svid_expiry_timestamp_seconds");
+        let first = expiry();
+        eventually("the SVID is renewed", || {
+            assert!(probe.gets_through());
+            (expiry() > first).then_some(()).ok_or("it is not")
+        });
+
+        let outage = Outage::of("operator");
+        probe.wait_until_calls_pass(false);
+        drop(outage);
+        probe.wait_until_calls_pass(true);
+        probe
+            .namespace
+            .audit_records(|records| records.iter().any(|record| record["decision"] == "DENY"));
+        verify_export(&probe.namespace);
+    }
+
+    #[test]
+    fn without_the_authority_a_change_arrives_through_the_config_map() {
+        let probe = Probe::start("fallback");
+        let _outage = Outage::of("authority");
+        assert!(probe.gets_through());
+        probe
+            .namespace
+            .kubectl(&[
+                "patch",
+                "agent/probe",
+                "--type=merge",
+                "-p",
+                r#"{"spec": {"mandate": {"allow": []}}}"#,
+            ])
+            .success();
+        probe.namespace.wait_ready("agent/probe");
+        // The kubelet refreshes a volume about once a minute, or when its pod changes.
+        let mut nudges = 0..;
+        eventually("the sidecar reads the ConfigMap", || {
+            probe
+                .namespace
+                .kubectl(&[
+                    "annotate",
+                    "pod/probe",
+                    "--overwrite",
+                    &format!("nudge={}", nudges.next().unwrap()),
+                ])
+                .success();
+            if probe.gets_through() { Err("calls still pass") } else { Ok(()) }
+        });
+    }
+
+    #[test]
+    fn a_cluster_at_rest_causes_no_writes() {
+        let probe = Probe::start("rest");
+        probe.namespace.wait("agent/probe", "jsonpath={.status.pods.current}=1");
+        let writes = || Metrics::of_component("operator").sum("remit_operator_writes_total", &[]);
+        let reconciles =
+            || Metrics::of_component("operator").sum("remit_operator_reconciles_total", &[]);
+        let objects = [
+            "governor/default".to_owned(),
+            "agent/probe".into(),
+            format!("agentnamespace/{}", probe.namespace.name),
+        ];
+        // Earlier tests' namespaces may still be going, so one quiet round is what is waited for.
+        let mut rounds = 0..;
+        eventually("reconciling everything writes nothing", || {
+            let (before, reconciled) = (writes(), reconciles());
+            let note = format!("round={}", rounds.next().unwrap());
+            objects.iter().for_each(|object| {
+                drop(probe.namespace.kubectl(&["annotate", "--overwrite", object, &note]).success())
+            });
+            eventually("each is reconciled", || {
+                (reconciles() >= reconciled + 3.0).then_some(()).ok_or("not yet")
+            });
+            (writes() == before).then_some(()).ok_or("the operator wrote")
+        });
+    }
+
+    #[test]
+    fn uninstalling_frees_the_cluster_and_reinstalling_finds_keys_records_and_agents() {
+        let probe = Probe::start("uninstall");
+        assert!(probe.gets_through());
+        probe.namespace.audit_records(|records| !records.is_empty());
+        let helm = || {
+            let mut helm = Command::new("helm");
+            helm.args(["--namespace", REMIT_NAMESPACE]);
+            helm
+        };
+        let (values, key) = (
+            run(helm().args(["get", "values", "remit", "-o", "json"])).success(),
+            remit(&["audit", "key"]).success(),
+        );
+
+        run(helm().args(["uninstall", "remit", "--wait"])).success();
+        for object in [
+            "mutatingwebhookconfiguration/remit",
+            "validatingwebhookconfiguration/remit",
+            "governor/default",
+        ] {
+            probe.namespace.wait(object, "delete");
+        }
+        eventually("pods are admitted", || {
+            probe
+                .namespace
+                .kubectl(&["run", "free", "--image", BUSYBOX, "--dry-run=server"])
+                .result()
+        });
+
+        run_with_input(
+            helm()
+                .args(["install", "remit", "--wait", "--values", "-"])
+                .arg(repo_path("charts/remit")),
+            &values,
+        )
+        .success();
+        wait_until_serving();
+        probe.namespace.wait("agent/probe", "jsonpath={.status.pods.current}=1");
+        assert!(probe.gets_through());
+        assert_eq!(remit(&["audit", "key"]).success(), key);
+        probe.namespace.audit_records(|records| records.len() >= 2);
+        verify_export(&probe.namespace);
+    }
+}
