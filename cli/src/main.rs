@@ -1,6 +1,7 @@
 //! `remit`: the commands, and the three server roles. Each command is a module with `Args` and `run`.
 
 mod audit;
+mod check;
 mod cluster;
 mod completion;
 mod conditions;
@@ -33,6 +34,8 @@ struct Cli {
 enum Command {
     /// Print starter manifests for an existing workload, in Monitor mode
     Init(init::Args),
+    /// Give admission's verdict on manifests, with file and line
+    Check(check::Args),
     /// Show the mandate in force for an agent and who set each limit, or judge one call
     Explain(explain::Args),
     /// Show what each agent gains and loses between two sets of manifests
@@ -55,6 +58,7 @@ impl Command {
     async fn run(self) -> anyhow::Result<Outcome> {
         match self {
             Self::Init(args) => init::run(args),
+            Self::Check(args) => check::run(args).await,
             Self::Explain(args) => explain::run(args).await,
             Self::Diff(args) => diff::run(args),
             Self::Test(args) => test::run(args),

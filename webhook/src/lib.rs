@@ -21,3 +21,4 @@ mod workload;
 pub use check::{Context, check};
 pub use notice::{Notice, Reason, Severity};
 pub use server::{Config, run};
+pub use workload::template;

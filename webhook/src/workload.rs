@@ -3,7 +3,7 @@
 use serde_json::Value;
 
 /// The pod or template in a manifest, and its path there with a closing dot.
-pub(crate) fn template(manifest: &Value) -> Option<(&Value, &'static str)> {
+pub fn template(manifest: &Value) -> Option<(&Value, &'static str)> {
     let (version, kind) = (manifest["apiVersion"].as_str()?, manifest["kind"].as_str()?);
     let group = version.split_once('/').map_or("", |(group, _)| group);
     let spec = &manifest["spec"];

@@ -2,7 +2,10 @@
 //!
 //! Tests run side by side. One that disturbs the whole cluster belongs in a module named `alone`.
 
+mod attestation;
+mod checking;
 mod identity;
 mod main_job;
 mod operator;
 mod outage;
+mod private_registry;

@@ -1,0 +1,185 @@
+//! The commands that work on files say what the cluster then does.
+
+use std::{collections::BTreeSet, process::Command};
+
+use remit_e2e::{Image, Namespace, REGISTRY, Ran, Signer, remit, repo_path, run, run_with_input};
+use serde_json::{Value, json};
+
+fn remit_with(args: &[&str], input: &str) -> Ran {
+    run_with_input(Command::new("remit").args(args), input)
+}
+
+/// The chart's values make this Governor in the cluster.
+fn governor() -> String {
+    let spec = json!({"registries": [{"host": REGISTRY, "plainHTTP": true}]});
+    json!({"apiVersion": "remit.dev/v1alpha1", "kind": "Governor", "metadata": {"name": "default"}, "spec": spec}).to_string()
+}
+
+#[test]
+fn check_and_the_live_webhook_agree() {
+    let (signer, namespace) = (Signer::generate(), Namespace::new("agree"));
+    let [attested, bare, foreign] = [(); 3].map(|()| Image::busybox("agree/app"));
+    let as_sidecar = Image::derive(remit_e2e::BUSYBOX, "agree/app", &["--user=15001"]);
+    signer.attest(&attested);
+    signer.attest(&as_sidecar);
+    Signer::generate().attest(&foreign);
+    let table = [
+        ("$NAMESPACE", namespace.name.clone()),
+        ("$KEY", format!("{:?}", signer.public_key())),
+        ("$REPOSITORY", attested.repository.clone()),
+        ("$ATTESTED", attested.tagged()),
+        ("$BARE", bare.tagged()),
+        ("$FOREIGN", foreign.tagged()),
+        ("$AS_SIDECAR", as_sidecar.tagged()),
+    ]
+    .iter()
+    .fold(include_str!("checking.yaml").to_owned(), |text, (name, value)| {
+        text.replace(name, value)
+    });
+    let mut table: Value = serde_yaml::from_str::<serde_yaml::Value>(&table)
+        .and_then(|mut table| table.apply_merge().and_then(|()| serde_yaml::from_value(table)))
+        .unwrap();
+
+    let given =
+        json!({"apiVersion": "v1", "kind": "List", "items": table["given"].take()}).to_string();
+    namespace.apply(&given).success();
+    namespace.wait_ready(&format!("agentnamespace/{}", namespace.name));
+    namespace.wait_ready("agent/app");
+
+    let disagreements: Vec<_> = (table["cases"].as_array().unwrap().iter())
+        .filter_map(|case| {
+            Some(format!("{}\n{}\n", case["manifest"], compare(&namespace, &given, case).err()?))
+        })
+        .collect();
+    assert!(disagreements.is_empty(), "{}", disagreements.join("\n"));
+}
+
+fn compare(namespace: &Namespace, given: &str, case: &Value) -> Result<(), String> {
+    let manifest = case["manifest"].to_string();
+    let checked = remit_with(
+        &["check", "-n", &namespace.name, "-o", "json", "-"],
+        &format!("{}\n{given}\n{manifest}", governor()),
+    );
+    let live = namespace.kubectl_with_input(
+        &["create", "--dry-run=server", "--validate=false", "-f", "-"],
+        &manifest,
+    );
+    let fail = |why: &str| Err(format!("{why}\n{checked}\n{live}"));
+    let Ok(report) = serde_json::from_str::<Value>(&checked.stdout) else {
+        return fail("no report");
+    };
+    let findings = report["findings"].as_array().unwrap();
+
+    let text = |value: &Value| value.as_str().unwrap().to_owned();
+    let found: BTreeSet<_> =
+        findings.iter().map(|f| (text(&f["severity"]), text(&f["field"]))).collect();
+    let expected = |severity: &'static str| {
+        case[severity]
+            .as_array()
+            .into_iter()
+            .flatten()
+            .map(move |field| (severity.into(), text(field)))
+    };
+    if found != expected("error").chain(expected("warning")).collect() {
+        return fail("check found other fields than the table expects");
+    }
+    let is_rejected = case.get("error").is_some();
+    // Admission only warns of a workload, and rejects its pods.
+    let is_workload = case["manifest"]
+        .pointer("/spec/template")
+        .or(case["manifest"].pointer("/spec/jobTemplate"))
+        .is_some();
+    if checked.code != Some(is_rejected.into()) || live.succeeded() != (is_workload || !is_rejected)
+    {
+        return fail("the verdicts differ");
+    }
+    if case["bySchema"] == true {
+        return if findings.iter().all(|f| live.stderr.contains(&text(&f["field"]))) {
+            Ok(())
+        } else {
+            fail("the fields differ")
+        };
+    }
+    // Take away what check said, and nothing that names a field may be left.
+    let mut rest = live.stderr.clone();
+    for finding in findings {
+        let line = format!("{}: {}", text(&finding["field"]), text(&finding["message"]));
+        if !rest.contains(&line) {
+            return fail(&format!("admission did not say {line}"));
+        }
+        rest = rest.replace(&line, "");
+    }
+    if rest.contains("spec.") || rest.contains("metadata.") {
+        fail("admission said more")
+    } else {
+        Ok(())
+    }
+}
+
+#[test]
+fn what_init_prints_admits_the_workload_and_explain_reads_it_back() {
+    let (namespace, image) = (Namespace::new("init"), Image::busybox("init/app"));
+    let mut pod = json!({
+        "apiVersion": "v1", "kind": "Pod", "metadata": {"name": "app", "namespace": namespace.name},
+        "spec": {"containers": [{"name": "agent", "image": image.tagged()}]},
+    });
+    let starter = remit_with(&["init", "-f", "-"], &pod.to_string()).success();
+    remit_e2e::apply(&starter).success();
+    namespace.wait_ready(&format!("agentnamespace/{}", namespace.name));
+    namespace.wait_ready("agent/app");
+
+    pod["metadata"]["labels"] = json!({"remit.dev/agent": "app"});
+    let admitted = namespace.dry_run(&pod.to_string());
+    assert_eq!(admitted.stderr, "");
+    assert_eq!(admitted.json()["spec"]["initContainers"][0]["name"], "remit-proxy");
+
+    let agent = format!("{}/app", namespace.name);
+    let mut from_files = remit_with(&["explain", &agent, "-o", "json", "-f", "-"], &starter).json();
+    for limit in from_files["limits"].as_array_mut().unwrap() {
+        limit["setBy"].as_object_mut().unwrap().retain(|key, _| key != "file" && key != "line");
+    }
+    assert_eq!(from_files["mode"], "Monitor");
+    assert_eq!(remit(&["explain", &agent, "-o", "json"]).json(), from_files);
+    let call =
+        remit(&["explain", "app", "-n", &namespace.name, "--call", "mail", "send"]).success();
+    assert!(
+        call.starts_with("Allowed in Monitor mode; Enforce would refuse with AIP-E001"),
+        "{call}"
+    );
+
+    // What kubectl prints, with status and all, means what was applied.
+    let stored = namespace.kubectl(&[
+        "get",
+        &format!("agentnamespace/{}", namespace.name),
+        "agent/app",
+        "-o",
+        "yaml",
+    ]);
+    let file = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&file, stored.success()).unwrap();
+    let diff = |new: &str| remit_with(&["diff", file.path().to_str().unwrap(), "-"], new);
+    assert_eq!(diff(&starter).success(), "No agent gains or loses anything.\n");
+    assert_eq!(diff(&starter.replace("init/app", "init/*")).code, Some(1));
+}
+
+#[test]
+fn check_takes_what_helm_and_kustomize_print() {
+    let [chart, base] = ["charts/remit", "config/base"].map(repo_path);
+    for rendered in [
+        run(Command::new("helm").args(["template", "remit"]).arg(chart)),
+        run(Command::new("kubectl").arg("kustomize").arg(base)),
+    ] {
+        let report =
+            remit_with(&["check", "--skip-images", "-o", "json", "-"], &rendered.success()).json();
+        assert_eq!(report["findings"], json!([]));
+        assert!(
+            report["checked"].as_u64() > Some(0) && report["skipped"].as_u64() > Some(0),
+            "{report}"
+        );
+    }
+    let nothing = remit_with(&["check", "-"], "");
+    assert_eq!(
+        (nothing.code, nothing.stderr.as_str()),
+        (Some(2), "remit: there are no manifests to check\n")
+    );
+}
