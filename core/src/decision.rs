@@ -145,8 +145,13 @@ impl Judge<'_> {
 
     /// Whether the verdict on an action depends on its arguments.
     pub fn reads_arguments(&self, upstream: &Upstream, action: &Action<'_>) -> bool {
+        self.names_arguments(upstream, action) || self.policies().any(|(policy, _)| !rules::protected_paths(policy).is_empty())
+    }
+
+    /// Whether a mandate or a rule looks an argument up by its name.
+    pub fn names_arguments(&self, upstream: &Upstream, action: &Action<'_>) -> bool {
         action.names().any(|name| upstream.classify(name).resource.is_some())
-            || self.policies().any(|(policy, _)| rules::reads_arguments(policy, upstream, action))
+            || self.policies().any(|(policy, _)| rules::names_arguments(policy, upstream, action))
     }
 
     /// The DLP rules for one direction. A rule spares content only if it excepts every one of `actions`,

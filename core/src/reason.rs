@@ -39,11 +39,11 @@ macro_rules! reasons {
 }
 
 reasons! {
-    Revoked = 12, 403, "The agent has been revoked.";
     LeaseExpired = 17, 503, "The sidecar holds no current lease or bundle.";
     UnknownUpstream = 1, 403, "The destination is not in the catalogue.";
     UnsupportedProtocol = 17, 403, "Calls in the upstream's protocol cannot be governed.";
     MalformedRequest = 17, 400, "The request is unreadable, or could be read in two ways.";
+    HeaderMismatch = 17, 400, "An MCP header disagrees with the body.";
     RequestTooLarge = 17, 413, "A body that must be inspected is over the limit.";
     RequestTimeout = 17, 408, "A body that must be inspected arrived too slowly.";
     MandateExpired = 17, 403, "The mandate has expired.";
@@ -98,7 +98,6 @@ mod tests {
             (Reason::InvalidArgument, "AIP-E002", -32002),
             (Reason::ToolBlocked, "AIP-E003", -32003),
             (Reason::DlpBlocked, "AIP-E008", -32008),
-            (Reason::Revoked, "AIP-E012", -32012),
             (Reason::RateLimited, "AIP-E017", -32017),
             (Reason::Overloaded, "AIP-E099", -32099),
         ] {

@@ -1,1 +1,26 @@
+//! The sidecar, `remit-proxy`, and the same proxy for `remit proxy` on a laptop.
+//!
+//! ```text
+//! listen ─► web ─► mcp, rest, graphql, grpc ─► gate ─► upstream
+//! stdio ────────► mcp ──────────────────────────┘
+//! ```
+//!
+//! `listen` learns where a connection was going, and `web` which upstream a request is for. A protocol's adapter
+//! turns the request into a `Call`, which the [`Gate`] has judged and recorded before anything is sent. The
+//! judging itself is `remit_core::decision`.
 
+mod body;
+pub mod capture;
+mod gate;
+mod graphql;
+mod grpc;
+mod listen;
+mod mcp;
+mod rest;
+pub mod sidecar;
+mod upstream;
+mod web;
+
+pub use gate::{Gate, Setup, empty_bundle};
+pub use listen::{Issuer, Server, Shortcuts};
+pub use mcp::{is_housekeeping, stdio};

@@ -99,9 +99,12 @@ pub(super) fn rules_for<'p>(
     rules_where(policy, upstream, |rule| action.names().any(|name| rule.tool.restricts(name)))
 }
 
-pub(super) fn reads_arguments(policy: &Policy, upstream: &Upstream, action: &Action<'_>) -> bool {
-    policy.value.tools.as_ref().is_some_and(|tools| !tools.protected_paths.is_empty())
-        || rules_for(policy, upstream, action)
+pub(super) fn protected_paths(policy: &Policy) -> &[String] {
+    policy.value.tools.as_ref().map_or(&[], |tools| &tools.protected_paths)
+}
+
+pub(super) fn names_arguments(policy: &Policy, upstream: &Upstream, action: &Action<'_>) -> bool {
+     rules_for(policy, upstream, action)
             .any(|(rule, _)| !rule.args.is_empty() || rule.strict_args == Some(true))
 }
 
@@ -117,14 +120,12 @@ pub(super) fn check_allowed(policy: &Policy, action: &Action<'_>) -> Result<(), 
 }
 
 fn check_protected_paths(policy: &Policy, action: &Action<'_>) -> Result<(), Refusal> {
-    let Some(tools) = policy.value.tools.as_ref().filter(|tools| !tools.protected_paths.is_empty())
-    else {
-        return Ok(());
-    };
+    let protected = protected_paths(policy);
+ if protected.is_empty() { return Ok(()); }
     match action
         .arguments
         .strings()
-        .find_map(|text| paths::names_protected(&text, &tools.protected_paths))
+        .find_map(|text| paths::names_protected(&text, protected))
     {
         Some(index) => {
             Err(Refusal::new(Reason::ProtectedPath, "an argument names a protected path")

@@ -93,9 +93,14 @@ impl Scan {
         if self.is_empty() { None } else { self.tokens(json.text(), 0) }
     }
 
-    /// Scans the value of a header, a parameter or a JSON member.
+    /// Scans the value of a parameter or a JSON member.
     pub fn field(&mut self, key: &str, value: &str) -> Option<String> {
         self.string(key, value, 0)
+    }
+
+    /// Scans a header, where random text is a request ID or the like, and no secret.
+    pub fn header(&mut self, value: &str) -> Option<String> {
+        self.string("etag", value, 0)
     }
 
     /// Scans text that cannot be changed without changing what the call means, so that any match blocks.
@@ -244,7 +249,7 @@ impl Scan {
     }
 
     /// A stream's limit on redactions is for each chunk.
-    pub(super) fn next_chunk(&mut self) {
+    pub fn next_chunk(&mut self) {
         self.redactions %= MAX_REDACTIONS / 2;
     }
 

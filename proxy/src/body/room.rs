@@ -18,43 +18,67 @@ pub(crate) enum Full {
     Room,
 }
 
-/// Bytes that count against the room until the last reader drops them.
-pub(crate) struct Buffer {
-    bytes: Vec<u8>,
+/// A share of the room, for one body.
+pub(crate) struct Claim {
+    held: usize,
     limit: usize,
     room: Room,
 }
 
+/// Bytes that count against the room until the last reader drops them.
+pub(crate) struct Buffer {
+    bytes: Vec<u8>,
+    claim: Claim,
+}
+
 impl Room {
-    /// A buffer for at most `limit` bytes. All of them together hold at most twice that, and a reserve.
+    /// A share of at most `limit` bytes. All of them together hold at most twice that, and a reserve.
+    pub(crate) fn claim(&self, limit: usize) -> Claim {
+        Claim { held: 0, limit, room: self.clone() }
+    }
+
     pub(crate) fn buffer(&self, limit: usize) -> Buffer {
-        Buffer { bytes: Vec::new(), limit, room: self.clone() }
+        Buffer { bytes: Vec::new(), claim: self.claim(limit) }
     }
 
     /// Counts the edited copy of a body that was buffered.
     pub(crate) fn adopt(&self, bytes: impl Into<Vec<u8>>) -> Bytes {
         let bytes = bytes.into();
         self.0.fetch_add(bytes.len(), Relaxed);
-        Bytes::from_owner(Buffer { limit: bytes.len(), bytes, room: self.clone() })
+        let claim = Claim { held: bytes.len(), limit: bytes.len(), room: self.clone() };
+        Bytes::from_owner(Buffer { bytes, claim })
+    }
+}
+
+impl Claim {
+    pub(crate) fn set(&mut self, length: usize) -> Result<(), Full> {
+        if length > self.limit {
+            return Err(Full::Body);
+        }
+        let bound = self.limit.saturating_mul(2).saturating_add(if length <= SMALL { 2 * RESERVE } else { RESERVE });
+        let change = |used: usize| (used - self.held).checked_add(length).filter(|now| *now <= bound.max(used));
+        self.room.0.fetch_update(Relaxed, Relaxed, change).map_err(|_| Full::Room)?;
+        self.held = length;
+        Ok(())
+    }
+}
+
+impl Drop for Claim {
+    fn drop(&mut self) {
+        self.room.0.fetch_sub(self.held, Relaxed);
     }
 }
 
 impl Buffer {
     pub(crate) fn push(&mut self, chunk: &[u8]) -> Result<(), Full> {
-        let length = self.bytes.len().saturating_add(chunk.len());
-        if length > self.limit {
-            return Err(Full::Body);
-        }
-        let bound = self.limit.saturating_mul(2).saturating_add(if length <= SMALL { 2 * RESERVE } else { RESERVE });
-        let take = |used: usize| used.checked_add(chunk.len()).filter(|used| *used <= bound);
-        self.room.0.fetch_update(Relaxed, Relaxed, take).map_err(|_| Full::Room)?;
+        self.claim.set(self.bytes.len().saturating_add(chunk.len()))?;
         self.bytes.extend_from_slice(chunk);
         Ok(())
     }
 
     /// Hands over what was pushed, and starts again.
     pub(crate) fn take(&mut self) -> Bytes {
-        let empty = self.room.buffer(self.limit);
+        let empty = self.claim.room.buffer(self.claim.limit);
         Bytes::from_owner(std::mem::replace(self, empty))
     }
 }
@@ -62,12 +86,6 @@ impl Buffer {
 impl AsRef<[u8]> for Buffer {
     fn as_ref(&self) -> &[u8] {
         &self.bytes
-    }
-}
-
-impl Drop for Buffer {
-    fn drop(&mut self) {
-        self.room.0.fetch_sub(self.bytes.len(), Relaxed);
     }
 }
 

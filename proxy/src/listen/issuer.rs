@@ -12,6 +12,7 @@ use parking_lot::Mutex;
 use rcgen::{
     BasicConstraints, CertificateParams, DnType, ExtendedKeyUsagePurpose, IsCa, KeyPair, KeyUsagePurpose, SerialNumber,
 };
+use remit_core::pod::{CA_BUNDLE_FILE, CA_FILE};
 use remit_transport::{random, tls};
 use rustls::ServerConfig;
 use rustls::pki_types::PrivateKeyDer;
@@ -48,7 +49,7 @@ impl Issuer {
         let authority = rcgen::Issuer::from_ca_cert_pem(certificate, key).with_context(unusable)?;
 
         let roots: String = public_roots().iter().map(|root| to_pem(root)).collect();
-        for (name, text) in [("ca.pem", format!("{certificate}\n")), ("bundle.pem", format!("{certificate}\n{roots}"))] {
+        for (name, text) in [(CA_FILE, format!("{certificate}\n")), (CA_BUNDLE_FILE, format!("{certificate}\n{roots}"))] {
             let file = temporary(published, &text)?.persist(published.join(name))?;
             file.set_permissions(std::os::unix::fs::PermissionsExt::from_mode(0o644))?;
         }
@@ -93,7 +94,7 @@ fn new_authority() -> anyhow::Result<String> {
 fn parameters(hosts: Vec<String>, name: &str, lifetime: Duration) -> anyhow::Result<CertificateParams> {
     let mut params = CertificateParams::new(hosts)?;
     params.distinguished_name.push(DnType::CommonName, name);
-    params.serial_number = Some(SerialNumber::from_slice(&random::bytes::<16>()));
+    params.serial_number = Some(SerialNumber::from_slice(&random::bytes::<16>()?));
     params.not_before = OffsetDateTime::now_utc() - Duration::hours(1);
     params.not_after = params.not_before + lifetime;
     Ok(params)

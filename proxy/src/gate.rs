@@ -1,0 +1,188 @@
+//! What every call passes, whatever its protocol: the lease, the decision and the record.
+
+mod metrics;
+mod record;
+mod visit;
+
+use std::collections::HashMap;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use ed25519_dalek::SigningKey;
+use jiff::Timestamp;
+use parking_lot::Mutex;
+use remit_core::bundle::{Bundle, DEFAULT_MAX_BODY_SIZE};
+use remit_core::catalogue::{Host, Upstream};
+use remit_core::clearance::Clearance;
+use remit_core::decision::{Judge, Refusal, Usage};
+use remit_core::mandate::Mode;
+use remit_core::reason::Reason;
+use remit_transport::audit::AuditLog;
+use remit_transport::uplink::{Lease, Standing};
+use tokio::sync::watch;
+
+use self::metrics::Metrics;
+pub(crate) use self::record::{Refused, Subject};
+pub(crate) use self::visit::Visit;
+use crate::body::Room;
+use crate::mcp::Conversations;
+use crate::upstream::Client;
+
+/// What a [`Gate`] is made from.
+pub struct Setup {
+    pub standing: watch::Receiver<Standing>,
+    /// Holds until the first bundle arrives.
+    pub initial_mode: Mode,
+    pub audit: AuditLog,
+    /// Signs AIP tokens.
+    pub key: SigningKey,
+    /// A folder with a file for each upstream's secret.
+    pub credentials: PathBuf,
+}
+
+/// One agent's way out.
+pub struct Gate {
+    setup: Setup,
+    metrics: Metrics,
+    usage: Usage,
+    started: Instant,
+    edition: Mutex<Arc<Edition>>,
+    pub(crate) room: Room,
+    pub(crate) conversations: Conversations,
+}
+
+/// A bundle, with the connections made under it.
+struct Edition {
+    bundle: Arc<Bundle>,
+    mode: Mode,
+    upstreams: HashMap<String, Arc<(Upstream, Client)>>,
+    /// For what Monitor mode lets through to hosts outside the catalogue.
+    elsewhere: Client,
+}
+
+/// What is in force at one moment.
+#[derive(Clone)]
+pub(crate) struct Terms {
+    pub(crate) gate: Arc<Gate>,
+    edition: Arc<Edition>,
+    /// Why every call is refused.
+    lapse: Option<Refusal>,
+}
+
+impl Gate {
+    pub fn new(setup: Setup, registry: &prometheus::Registry) -> anyhow::Result<Arc<Self>> {
+        let edition = Edition::new(Arc::new(empty_bundle(setup.initial_mode)), setup.initial_mode);
+        Ok(Arc::new(Self {
+            setup,
+            metrics: Metrics::new(registry)?,
+            usage: Usage::default(),
+            started: Instant::now(),
+            edition: Mutex::new(Arc::new(edition)),
+            room: Room::default(),
+            conversations: Conversations::default(),
+        }))
+    }
+
+    /// Whether calls can pass, and why not.
+    pub fn ready(self: &Arc<Self>) -> Result<(), String> {
+        self.terms().lapse.map_or(Ok(()), |lapse| Err(lapse.message))
+    }
+
+    pub(crate) fn terms(self: &Arc<Self>) -> Terms {
+        let standing = self.setup.standing.borrow();
+        let mut edition = self.edition.lock();
+        let bundle = standing.bundle.as_ref().unwrap_or(&edition.bundle);
+        let mode = bundle.mode_at(Timestamp::now());
+        if !Arc::ptr_eq(bundle, &edition.bundle) || mode != edition.mode {
+            *edition = Arc::new(Edition::new(bundle.clone(), mode));
+        }
+        let lapse = match &standing.lease {
+            _ if mode == Mode::Monitor => None,
+            Lease::Withdrawn(why) => Some(format!("the sidecar's lease was withdrawn: {why}")),
+            _ if standing.bundle.is_none() => Some("the sidecar has no bundle for its Agent".to_owned()),
+            lease if !lease.is_held() => Some("the sidecar holds no lease from the authority".to_owned()),
+            _ => None,
+        };
+        let lapse = lapse.map(|message| Refusal::new(Reason::LeaseExpired, message));
+        Terms { gate: self.clone(), edition: edition.clone(), lapse }
+    }
+}
+
+impl Edition {
+    fn new(bundle: Arc<Bundle>, mode: Mode) -> Self {
+        let proxy = bundle.forward_proxy.as_deref();
+        let entry = |upstream: &Upstream| {
+            let public_only = mode == Mode::Enforce && matches!(upstream.url.host, Host::Wildcard(_));
+            (upstream.name.clone(), Arc::new((upstream.clone(), Client::new(Some(upstream), proxy, public_only))))
+        };
+        let (upstreams, elsewhere) = (bundle.catalogue.iter().map(entry).collect(), Client::new(None, proxy, false));
+        Self { bundle, mode, upstreams, elsewhere }
+    }
+}
+
+impl Terms {
+    pub(crate) fn bundle(&self) -> &Bundle {
+        &self.edition.bundle
+    }
+
+    pub(crate) fn judge(&self) -> Judge<'_> {
+        Judge { bundle: self.bundle(), now: Timestamp::now(), elapsed: self.gate.started.elapsed() }
+    }
+
+    /// False in Monitor mode.
+    pub(crate) fn enforces(&self) -> bool {
+        self.edition.mode == Mode::Enforce
+    }
+
+    /// The most of one body that is held for inspection.
+    pub(crate) fn body_limit(&self) -> usize {
+        usize::try_from(self.bundle().max_body_size.bytes()).unwrap_or(usize::MAX)
+    }
+
+    pub(crate) fn elsewhere(&self) -> &Client {
+        &self.edition.elsewhere
+    }
+
+    /// Waits until Monitor mode ends, and with it whatever only that mode let through.
+    pub(crate) async fn enforcement(&self) {
+        let mut standing = self.gate.setup.standing.clone();
+        while !self.gate.terms().enforces() {
+            next_look(&mut standing).await;
+        }
+    }
+
+    /// Begins a visit to the upstream of this name, at `host`.
+    pub(crate) fn visit(&self, upstream: &str, host: &str) -> Option<Visit> {
+        Some(Visit::new(self.clone(), self.edition.upstreams.get(upstream)?.clone(), host))
+    }
+}
+
+/// Waits for news, or a second: a lease, a mandate's hours and an exemption end without any.
+async fn next_look(standing: &mut watch::Receiver<Standing>) {
+    tokio::select! {
+        Ok(()) = standing.changed() => {}
+        () = tokio::time::sleep(Duration::from_secs(1)) => {}
+    }
+}
+
+/// A bundle with nothing in its catalogue.
+pub fn empty_bundle(mode: Mode) -> Bundle {
+    Bundle {
+        namespace: String::new(),
+        agent: String::new(),
+        uid: String::new(),
+        revision: 0,
+        spiffe_id: String::new(),
+        principal: String::new(),
+        clearance: Clearance::L0,
+        mode,
+        monitor_until: None,
+        unresolved: None,
+        catalogue: Default::default(),
+        chain: Default::default(),
+        policies: Vec::new(),
+        max_body_size: DEFAULT_MAX_BODY_SIZE,
+        forward_proxy: None,
+    }
+}

@@ -1,0 +1,112 @@
+//! From a verdict to its audit record, and to the error that the agent sees.
+
+use remit_core::audit::{Decision, DlpAction, DlpEvent, DlpScope, Entry};
+use remit_core::decision::{Refusal, Verdict};
+use remit_core::dlp;
+use remit_core::reason::Reason;
+use serde_json::{Value, json};
+use uuid::Uuid;
+
+use super::Terms;
+
+/// The longest action that an error repeats.
+const MAX_SHOWN: usize = 256;
+
+/// What a record is about.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Subject {
+    pub(crate) upstream: Option<String>,
+    pub(crate) host: Option<String>,
+    pub(crate) action: String,
+    pub(crate) arguments_hash: String,
+    /// The call's first record, once it has one.
+    pub(crate) event: Option<Uuid>,
+}
+
+/// A refusal that has been recorded.
+#[derive(Clone, Debug, thiserror::Error)]
+#[error("{message}")]
+pub(crate) struct Refused {
+    pub(crate) reason: Reason,
+    pub(crate) message: String,
+    /// AIP's `error.data`, with the reason, the rule and the record's ID.
+    pub(crate) data: Box<Value>,
+}
+
+impl Terms {
+    /// Records a verdict. Nothing may be sent on unless this succeeds.
+    pub(crate) fn record(&self, subject: &Subject, verdict: Verdict, scope: DlpScope) -> Result<Option<Uuid>, Refused> {
+        let mut entry = self.entry(subject, &verdict, scope);
+        let (event, refusal) = match self.gate.setup.audit.record(entry.clone()) {
+            Ok(event) => (Some(event), verdict.refusal),
+            Err(error) => {
+                tracing::error!(%error, "cannot record a call");
+                let unrecorded = Refusal::new(Reason::AuditUnavailable, format_args!("the call cannot be recorded: {error}"));
+                let verdict = verdict.refusal.map_or_else(|| Verdict::of(unrecorded, self.enforces()), |refusal| Verdict::of(refusal, true));
+                entry = self.entry(subject, &verdict, scope);
+                (None, verdict.refusal)
+            }
+        };
+        self.gate.metrics.count(&entry);
+        refusal.map_or(Ok(event), |refusal| Err(self.refused(subject, &refusal, event)))
+    }
+
+    /// Records a refusal that holds in every mode.
+    pub(crate) fn refuse(&self, subject: &Subject, refusal: Refusal) -> Refused {
+        let recorded = self.record(subject, Verdict::of(refusal.clone(), true), DlpScope::Request);
+        recorded.err().unwrap_or_else(|| self.refused(subject, &refusal, None))
+    }
+
+    /// Records a try at something outside the catalogue, which only Monitor mode lets through.
+    pub(crate) fn stray(&self, host: String, action: String) -> Result<Subject, Refused> {
+        let message = format!("{action} at {host} belongs to no upstream in the catalogue");
+        let unresolved = self.bundle().unresolved.as_ref().map(|why| Refusal::new(Reason::NotGranted, &why.value).by(why.rule.clone()));
+        let refusal = self.lapse.clone().or(unresolved).unwrap_or_else(|| Refusal::new(Reason::UnknownUpstream, message));
+        let subject = Subject { host: Some(host), action, ..Subject::default() };
+        let event = self.record(&subject, Verdict::of(refusal, self.enforces()), DlpScope::Request)?;
+        Ok(Subject { event, ..subject })
+    }
+
+    fn entry(&self, subject: &Subject, verdict: &Verdict, scope: DlpScope) -> Entry {
+        let bundle = self.bundle();
+        let cause = verdict.refusal.as_ref().or(verdict.observed.as_ref());
+        let unenforced = verdict.findings.iter().find(|finding| !finding.enforced);
+        let rule = cause.map_or(unenforced.map(|finding| &finding.rule), |cause| cause.rule.as_ref());
+        let event = |finding: &dlp::Finding| {
+            let action = if finding.action == dlp::DlpAction::Block { DlpAction::Blocked } else { DlpAction::Redacted };
+            DlpEvent { rule: finding.name.clone(), scope, action }
+        };
+        Entry {
+            decision: if verdict.refusal.is_some() { Decision::Deny } else { Decision::Allow },
+            error_code: cause.map(|cause| cause.reason.aip_code()),
+            principal_id: bundle.principal.clone(),
+            tool: subject.action.clone(),
+            arguments_hash: subject.arguments_hash.clone(),
+            policy_name: bundle.spiffe_id.clone(),
+            dlp: verdict.findings.iter().map(event).collect(),
+            upstream: subject.upstream.clone(),
+            host: subject.host.clone(),
+            reason: cause.map(|cause| cause.reason.to_string()),
+            rule: rule.map(ToString::to_string),
+            revision: Some(bundle.revision),
+            monitored: verdict.refusal.is_none() && (cause.is_some() || unenforced.is_some()),
+            follows: subject.event,
+            ..Entry::default()
+        }
+    }
+
+    fn refused(&self, subject: &Subject, refusal: &Refusal, event: Option<Uuid>) -> Refused {
+        let rule = refusal.rule.as_ref().map(ToString::to_string);
+        let data = json!({
+            "aipCode": refusal.reason.aip_code(),
+            "agentId": self.gate.setup.audit.agent_id(),
+            "tool": subject.action.get(..subject.action.floor_char_boundary(MAX_SHOWN)),
+            "reason": refusal.reason,
+            "rule": rule,
+            "eventId": event,
+        });
+        // Most clients show the message alone.
+        let message = rule.map_or_else(|| refusal.to_string(), |rule| format!("{refusal} ({rule})"));
+        Refused { reason: refusal.reason, message, data: Box::new(data) }
+    }
+}

@@ -1,0 +1,147 @@
+//! One request to one upstream, or one connection.
+
+use std::sync::Arc;
+
+use ed25519_dalek::Signer;
+use http::{HeaderName, HeaderValue};
+use jiff::Timestamp;
+use remit_core::audit::DlpScope;
+use remit_core::catalogue::{Assertion, Host, Upstream};
+use remit_core::decision::{Action, Call, Refusal, Verdict};
+use remit_core::dlp::{self, Scan};
+use remit_core::mandate::ceiling;
+use remit_core::reason::Reason;
+use remit_protocols::aip::Token;
+use remit_transport::random;
+
+use super::{Refused, Subject, Terms, next_look};
+use crate::upstream::{Client, credential};
+
+#[derive(Clone)]
+pub(crate) struct Visit {
+    pub(crate) terms: Terms,
+    target: Arc<(Upstream, Client)>,
+    /// Set where a wildcard leaves it open.
+    host: Option<String>,
+    credential: Result<Option<(HeaderName, HeaderValue)>, Refusal>,
+}
+
+impl Visit {
+    pub(super) fn new(terms: Terms, target: Arc<(Upstream, Client)>, host: &str) -> Self {
+        let host = matches!(target.0.url.host, Host::Wildcard(_)).then(|| host.to_owned());
+        let credential = credential(&terms.gate.setup.credentials, &target.0);
+        Self { terms, target, host, credential }
+    }
+
+    pub(crate) fn upstream(&self) -> &Upstream {
+        &self.target.0
+    }
+
+    pub(crate) fn client(&self) -> &Client {
+        &self.target.1
+    }
+
+    pub(crate) fn credential(&self) -> Option<(HeaderName, HeaderValue)> {
+        self.credential.clone().ok().flatten()
+    }
+
+    /// The same visit under what is in force now, for streams that outlive a bundle.
+    pub(crate) fn renewed(&self) -> Self {
+        let terms = self.terms.gate.terms();
+        let target = terms.edition.upstreams.get(&self.upstream().name).unwrap_or(&self.target).clone();
+        Self { terms, target, host: self.host.clone(), credential: self.credential.clone() }
+    }
+
+    pub(crate) fn subject(&self, action: &str) -> Subject {
+        let upstream = Some(self.upstream().name.clone());
+        Subject { upstream, host: self.host.clone(), action: action.to_owned(), ..Subject::default() }
+    }
+
+    /// Judges a call and records it, a record for each action. Housekeeping that simply passes leaves none.
+    ///
+    /// `hashes` gives each action's arguments hash once `content` has run, so that it is of what is sent.
+    pub(crate) fn admit<T: Default>(
+        &self,
+        call: &Call<'_>,
+        content: impl FnOnce(&mut Scan) -> T,
+        hash: impl Fn(&T, usize) -> String,
+    ) -> Result<(Vec<Subject>, T), Refused> {
+        let (terms, mut redacted) = (&self.terms, T::default());
+        let timer = terms.gate.metrics.verification.start_timer();
+        let mut verdict = match &terms.lapse {
+            Some(lapse) => Verdict::of(lapse.clone(), true),
+            None => terms.judge().decide(call, &terms.gate.usage, |scan| redacted = content(scan)),
+        };
+        timer.observe_duration();
+        if let (None, Err(missing)) = (&verdict.refusal, &self.credential) && (terms.enforces() || verdict.observed.is_none()) {
+            verdict = Verdict { findings: verdict.findings, ..Verdict::of(missing.clone(), terms.enforces()) };
+        }
+        let record = |(index, action): (usize, &Action<'_>)| {
+            let mut subject = self.subject(action.name);
+            if !call.housekeeping || verdict != Verdict::default() {
+                subject.arguments_hash = hash(&redacted, index);
+                subject.event = terms.record(&subject, verdict.clone(), DlpScope::Request)?;
+            }
+            Ok(subject)
+        };
+        let recorded: Vec<Result<Subject, Refused>> = call.actions.iter().enumerate().map(record).collect();
+        Ok((recorded.into_iter().collect::<Result<_, _>>()?, redacted))
+    }
+
+    /// Records a request that cannot be judged. Monitor mode lets it through, unless it might hide a blocked call.
+    pub(crate) fn unreadable(&self, action: &str, refusal: Refusal) -> Result<Subject, Refused> {
+        let (subject, terms) = (self.subject(action), &self.terms);
+        let enforced = terms.enforces() || terms.judge().blocks_anything(self.upstream());
+        let verdict = Verdict::of(terms.lapse.clone().unwrap_or(refusal), enforced);
+        Ok(Subject { event: terms.record(&subject, verdict, DlpScope::Request)?, ..subject })
+    }
+
+    /// Records what a response adds to its call's record, if anything.
+    pub(crate) fn settle(&self, subject: &Subject, verdict: Verdict) -> Result<(), Refused> {
+        if verdict == Verdict::default() { Ok(()) } else { self.terms.record(subject, verdict, DlpScope::Response).map(drop) }
+    }
+
+    /// The rules for a response to these calls.
+    pub(crate) fn response_scan(&self, calls: &[Subject]) -> Scan {
+        self.terms.judge().scan(dlp::DlpScope::Response, calls.iter().map(|call| call.action.as_str()))
+    }
+
+    pub(crate) fn limits_size(&self) -> bool {
+        self.terms.bundle().chain.least(&ceiling::MAX_RESPONSE_SIZE).is_some()
+    }
+
+    /// The verdict on a response of this size.
+    pub(crate) fn weigh_size(&self, size: u64) -> Verdict {
+        let Some(most) = self.terms.bundle().chain.least(&ceiling::MAX_RESPONSE_SIZE).filter(|most| size > most.value.bytes()) else {
+            return Verdict::default();
+        };
+        let refusal = Refusal::new(Reason::ResponseTooLarge, format_args!("the response is larger than {}", most.value));
+        Verdict::of(refusal.by(most.rule), self.terms.enforces())
+    }
+
+    /// A signed AIP token for a recorded call, if the upstream wants one.
+    pub(crate) fn token<'a>(&'a self, call: &'a Subject) -> Option<Token<'a>> {
+        let setup = &self.terms.gate.setup;
+        if call.arguments_hash.is_empty() || !self.upstream().asserts(Assertion::Aip) {
+            return None;
+        }
+        let nonce = random::bytes().inspect_err(|error| tracing::error!(%error, "cannot make a token's nonce")).ok()?;
+        let token = Token::new(setup.audit.agent_id(), &call.action, &call.arguments_hash, nonce, Timestamp::now());
+        Some(token.signed(|bytes| setup.key.sign(bytes).to_bytes()))
+    }
+
+    /// Waits until the agent may no longer reach this upstream at all, and records that the call was cut.
+    pub(crate) async fn cut_off(self, subject: Subject) -> Refused {
+        let mut standing = self.terms.gate.setup.standing.clone();
+        loop {
+            next_look(&mut standing).await;
+            let terms = self.terms.gate.terms();
+            let gone = || Refusal::new(Reason::UnknownUpstream, "the upstream has left the catalogue");
+            let upstream = terms.bundle().catalogue.get(&self.upstream().name).filter(|now| now.url == self.upstream().url);
+            let reached = upstream.ok_or_else(gone).and_then(|upstream| terms.judge().reaches(upstream));
+            if let Some(refusal) = terms.lapse.clone().or(reached.err()).filter(|_| terms.enforces()) {
+                return terms.refuse(&subject, refusal);
+            }
+        }
+    }
+}

@@ -1,0 +1,81 @@
+//! `remit-proxy`: the two commands that the webhook puts in a pod.
+
+use std::path::Path;
+use std::process::ExitCode;
+
+use clap::Parser;
+use remit_core::mandate::Mode;
+use remit_core::messages::AgentName;
+use remit_core::pod::{self, Capture, Trust};
+use remit_proxy::{capture, sidecar};
+use remit_transport::{telemetry, uplink};
+use url::Url;
+use uuid::Uuid;
+
+/// Each thread inspects one body at a time, so their number bounds memory too.
+const THREADS: usize = 2;
+
+/// Remit's sidecar. The webhook injects it; on a laptop, use `remit proxy`.
+#[derive(Parser)]
+#[command(name = "remit-proxy", version)]
+enum Command {
+    /// Govern this pod's calls
+    Run(Box<Run>),
+    /// Send this pod's traffic to its sidecar, and drop the rest
+    Capture {
+        /// Drop nothing
+        #[arg(long)]
+        monitor: bool,
+    },
+}
+
+#[derive(clap::Args)]
+struct Run {
+    /// The pod's Agent
+    #[arg(long, value_name = "NAMESPACE/NAME")]
+    agent: AgentName,
+    /// How traffic arrives: Redirect or Explicit
+    #[arg(long, value_parser = |text: &str| serde_json::from_value::<Capture>(text.into()))]
+    capture: Capture,
+    /// Where SVIDs come from
+    #[arg(long, value_name = "URL")]
+    operator: Url,
+    /// Where leases come from and records go
+    #[arg(long, value_name = "URL")]
+    authority: Url,
+    /// Let calls pass while there is no bundle yet
+    #[arg(long)]
+    monitor: bool,
+    /// The CA and the bundle keys to believe, as JSON
+    #[arg(long, env = pod::TRUST_ENV, hide_env_values = true, value_parser = |text: &str| serde_json::from_str::<Trust>(text))]
+    trust: Trust,
+    #[arg(long, env = pod::POD_NAME_ENV)]
+    pod_name: String,
+    #[arg(long, env = pod::POD_UID_ENV)]
+    pod_uid: Uuid,
+}
+
+fn run(Run { agent, capture, operator, authority, monitor, trust, pod_name, pod_uid }: Run) -> anyhow::Result<()> {
+    telemetry::init();
+    let mounts = Path::new(pod::STATE_DIR).with_file_name("");
+    let config = uplink::Config { agent, pod_name, pod_uid, trust, operator, authority, mounts };
+    let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(THREADS).enable_all().build()?;
+    let ended = runtime.block_on(sidecar::run(config, capture, if monitor { Mode::Monitor } else { Mode::Enforce }));
+    // A name lookup that hangs cannot be cancelled, and must not keep a finished Job alive.
+    runtime.shutdown_background();
+    ended
+}
+
+fn main() -> ExitCode {
+    let ended = match Command::parse() {
+        Command::Run(arguments) => run(*arguments),
+        Command::Capture { monitor } => capture::install(monitor),
+    };
+    ended.map_or_else(
+        |error| {
+            eprintln!("remit-proxy: {error:#}");
+            ExitCode::from(2)
+        },
+        |()| ExitCode::SUCCESS,
+    )
+}

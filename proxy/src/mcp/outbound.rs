@@ -1,0 +1,137 @@
+//! What an MCP client sends: each message is judged by itself, also in a batch.
+
+use std::borrow::Cow;
+
+use remit_core::decision::{Action, Arguments, Call, Refusal};
+use remit_core::dlp::Scan;
+use remit_core::pattern::fold;
+use remit_protocols::aip::arguments_hash;
+use remit_protocols::json::{Edits, Json, quote};
+
+use super::conversation::Conversation;
+use super::message::{Message, TOOL_CALL, is_housekeeping};
+use crate::gate::{Refused, Subject, Visit};
+use crate::web::rpc_error;
+
+/// Where a token goes when there is no header for it.
+const TOKEN_FIELD: &str = "_aip";
+
+/// What becomes of a body.
+#[derive(Default)]
+pub(super) struct Judged {
+    /// The body to send if it is not the one that came.
+    pub(super) changed: Option<String>,
+    /// One for each message that is sent.
+    pub(super) calls: Vec<Subject>,
+    /// The JSON-RPC errors for the requests that are not.
+    pub(super) errors: Vec<String>,
+    /// The last refusal, for when nothing is left to send and nothing awaits a reply.
+    pub(super) refused: Option<Refused>,
+}
+
+/// What a mandate calls a message, its arguments, and whether it is housekeeping.
+type Meaning<'a> = (Cow<'a, str>, Json<'a>, bool);
+
+/// The messages of a body, each with its meaning, and whether they came as a batch.
+pub(super) struct Outbound<'a> {
+    pub(super) messages: Vec<(Message<'a>, Meaning<'a>)>,
+    pub(super) batch: bool,
+}
+
+impl<'a> Outbound<'a> {
+    pub(super) fn read(body: &'a [u8]) -> Result<Self, Refusal> {
+        let (messages, batch) = Message::read_all(body).map_err(Refusal::malformed)?;
+        let messages = messages.into_iter().map(|message| meaning(&message).map(|meaning| (message, meaning)));
+        Ok(Self { messages: messages.collect::<Result<_, _>>()?, batch })
+    }
+
+    /// `around` scans what the transport sends with the messages. With `inline_token`, each carries its own AIP token.
+    pub(super) fn judge(&self, visit: &Visit, conversation: &Conversation, inline_token: bool, mut around: impl FnMut(&mut Scan)) -> Judged {
+        let (mut judged, mut sent, mut changed) = (Judged::default(), Vec::new(), false);
+        for (message, (name, arguments, housekeeping)) in &self.messages {
+            let call = Call { upstream: visit.upstream(), actions: &[Action::new(name, Arguments(&[*arguments]))], housekeeping: *housekeeping };
+            let content = |scan: &mut Scan| {
+                around(scan);
+                redact(message, scan)
+            };
+            let hash = |redacted: &Option<String>, _| {
+                let again = redacted.as_ref().and_then(|text| Outbound::read(text.as_bytes()).ok()?.messages.pop());
+                arguments_hash(again.map_or(*arguments, |(_, (_, arguments, _))| arguments))
+            };
+            match visit.admit(&call, content, hash) {
+                Ok((subjects, redacted)) => {
+                    let subject = subjects.into_iter().next().unwrap_or_default();
+                    let text = redacted.map_or(Cow::Borrowed(message.json.text()), Cow::Owned);
+                    let token = inline_token.then(|| visit.token(&subject)).flatten();
+                    let text = token.and_then(|token| with_token(&text, &token.to_json())).map_or(text, Cow::Owned);
+                    changed |= matches!(text, Cow::Owned(_));
+                    sent.push(text);
+                    message.request_id().into_iter().for_each(|id| conversation.expect(id, &subject));
+                    judged.calls.push(subject);
+                }
+                Err(refused) => {
+                    changed = true;
+                    judged.errors.extend(message.request_id().map(|id| rpc_error(id.text(), &refused)));
+                    judged.refused = Some(refused);
+                }
+            }
+        }
+        judged.changed = changed.then(|| join(&sent, self.batch));
+        judged
+    }
+}
+
+/// Messages as one body.
+pub(super) fn join(messages: &[impl std::borrow::Borrow<str>], batch: bool) -> String {
+    if batch { format!("[{}]", messages.join(",")) } else { messages.concat() }
+}
+
+fn meaning<'a>(message: &Message<'a>) -> Result<Meaning<'a>, Refusal> {
+    let params = message.params.filter(|params| params.is_object()).unwrap_or(Json::EMPTY_OBJECT);
+    let watches_resources = || {
+        let mut wanted = message.param("notifications").into_iter().chain([params]).flat_map(Json::members);
+        wanted.any(|(key, uris)| fold(&key) == "resourcesubscriptions" && uris.items().next().is_some())
+    };
+    Ok(match message.method.as_deref() {
+        None => ("reply".into(), Json::EMPTY_OBJECT, true),
+        Some(TOOL_CALL) => {
+            let name = message.param("name").and_then(Json::as_str).ok_or_else(|| Refusal::malformed("it names no tool"))?;
+            let arguments = message.param("arguments").unwrap_or(Json::EMPTY_OBJECT);
+            if name.starts_with("method:") || !arguments.is_object() {
+                return Err(Refusal::malformed("its tool's name begins with method:, or its arguments are not an object"));
+            }
+            (name, arguments, false)
+        }
+        // The newest revision's way to do what the older ones call resources/subscribe.
+        Some("subscriptions/listen") if watches_resources() => ("method:resources/subscribe".into(), params, false),
+        Some(method) => (format!("method:{method}").into(), params, is_housekeeping(method)),
+    })
+}
+
+/// Scans all but the id. What says which call this is cannot be redacted, so a match there blocks.
+fn redact(message: &Message<'_>, scan: &mut Scan) -> Option<String> {
+    let mut edits = Edits::new(message.json.text());
+    let envelope = message.json.members().filter(|(key, _)| !matches!(&**key, "jsonrpc" | "id" | "params"));
+    for (key, value) in envelope.chain(message.params.into_iter().flat_map(Json::members)) {
+        scan.fixed("", &key);
+        let redacted = match value.as_str() {
+            Some(text) if matches!(&*key, "method" | "name" | "uri") => {
+                scan.fixed(&key, &text);
+                None
+            }
+            Some(text) => scan.field(&key, &text).map(|text| quote(&text)),
+            None => scan.json(value),
+        };
+        redacted.into_iter().for_each(|redacted| edits.replace(value.text(), redacted));
+    }
+    edits.finish()
+}
+
+fn with_token(message: &str, token: &str) -> Option<String> {
+    let (json, mut edits) = (Json::parse(message.as_bytes()).ok()?, Edits::new(message));
+    match json.get(TOKEN_FIELD) {
+        Some(theirs) => edits.replace(theirs.text(), token.to_owned()),
+        None => edits.append(json, TOKEN_FIELD, token),
+    }
+    edits.finish()
+}

@@ -1,0 +1,116 @@
+//! MCP over a child process's standard input and output, a message to a line.
+
+use std::io;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use remit_core::decision::Refusal;
+use remit_core::reason::Reason;
+use tokio::io::{AsyncBufReadExt, AsyncRead, AsyncWrite, AsyncWriteExt, BufReader};
+use tokio::sync::Mutex;
+
+use super::conversation::Conversation;
+use super::inbound;
+use super::message::stray_id;
+use super::outbound::{Outbound, join};
+use crate::body::{Full, Unread};
+use crate::gate::{Gate, Terms, Visit};
+use crate::web::rpc_error;
+
+/// Carries messages between a client and the server that `upstream` stands for, until the server's output ends.
+///
+/// When the client's input ends, so does the server's, which is how MCP asks a server to stop.
+pub async fn relay(
+    gate: &Arc<Gate>,
+    upstream: &str,
+    (from_client, to_client): (impl AsyncRead + Unpin, impl AsyncWrite + Unpin),
+    (from_server, mut to_server): (impl AsyncRead + Unpin, impl AsyncWrite + Unpin),
+) -> io::Result<()> {
+    let first = gate.terms().visit(upstream, "").ok_or_else(|| io::Error::other(format!("the catalogue has no upstream {upstream}")))?;
+    let (conversation, to_client) = (Conversation::new(gate, upstream, None), Mutex::new(to_client));
+    let tell = async |messages: Vec<Bytes>| {
+        let mut client = to_client.lock().await;
+        for message in messages {
+            write_line(&mut *client, &message).await?;
+        }
+        io::Result::Ok(())
+    };
+    let outbound = async {
+        let mut lines = BufReader::new(from_client);
+        while let Some(line) = read_line(&mut lines, &gate.terms()).await? {
+            let (sent, error) = judge(&first.renewed(), &conversation, line);
+            tell(Vec::from_iter(error.map(Bytes::from))).await?;
+            // A server that has stopped reading is about to end its output, which ends the relay.
+            if let Some(sent) = sent && write_line(&mut to_server, &sent).await.is_err() {
+                break;
+            }
+        }
+        drop(to_server);
+        std::future::pending().await
+    };
+    let inbound = async {
+        let mut lines = BufReader::new(from_server);
+        while let Some(line) = read_line(&mut lines, &gate.terms()).await? {
+            tell(match line {
+                Ok(line) => Vec::from_iter(inbound::screen(&first, &conversation, line)),
+                Err(full) => inbound::fail(&first, &conversation, &Unread::Full(full).of_response(&gate.terms())),
+            })
+            .await?;
+        }
+        tell(inbound::fail(&first, &conversation, &Refusal::new(Reason::UpstreamUnavailable, "the server stopped"))).await
+    };
+    tokio::select! {
+        ended = outbound => ended,
+        ended = inbound => ended,
+    }
+}
+
+/// What goes to the server, and what goes back to the client.
+fn judge(visit: &Visit, conversation: &Conversation, line: Result<Bytes, Full>) -> (Option<Bytes>, Option<String>) {
+    let line = match line {
+        Ok(line) => line,
+        Err(full) => {
+            let refused = visit.terms.refuse(&visit.subject(""), Unread::Full(full).of_request(&visit.terms));
+            return (None, Some(rpc_error("null", &refused)));
+        }
+    };
+    match Outbound::read(&line) {
+        Ok(outbound) => {
+            let judged = outbound.judge(visit, conversation, true, |_| {});
+            let sent = (!judged.calls.is_empty()).then(|| judged.changed.map_or_else(|| line.clone(), Bytes::from));
+            (sent, (!judged.errors.is_empty()).then(|| join(&judged.errors, outbound.batch)))
+        }
+        Err(why) => match visit.unreadable("", why) {
+            Ok(_) => (Some(line.clone()), None),
+            Err(refused) => (None, Some(rpc_error(stray_id(&line, true).unwrap_or("null"), &refused))),
+        },
+    }
+}
+
+/// The next line that is not blank. One that is too long is read to its end and dropped.
+async fn read_line(reader: &mut (impl AsyncBufReadExt + Unpin), terms: &Terms) -> io::Result<Option<Result<Bytes, Full>>> {
+    let (mut line, mut fault) = (terms.buffer(), None);
+    loop {
+        let chunk = reader.fill_buf().await?;
+        // Python's text streams end a line at a carriage return too, so one must not hide a second message.
+        let (end, ended) = (chunk.iter().position(|byte| b"\r\n".contains(byte)), chunk.is_empty());
+        let part = chunk.get(..end.unwrap_or(chunk.len())).unwrap_or_default();
+        fault = fault.or_else(|| line.push(part).err());
+        let taken = part.len() + usize::from(end.is_some());
+        reader.consume(taken);
+        if end.is_some() || ended {
+            match (fault, line.take()) {
+                (Some(full), _) => return Ok(Some(Err(full))),
+                (None, whole) if !whole.trim_ascii().is_empty() => return Ok(Some(Ok(whole))),
+                _ if ended => return Ok(None),
+                _ => {}
+            }
+        }
+    }
+}
+
+async fn write_line(writer: &mut (impl AsyncWrite + Unpin), message: &[u8]) -> io::Result<()> {
+    writer.write_all(message).await?;
+    writer.write_all(b"\n").await?;
+    writer.flush().await
+}

@@ -1,0 +1,148 @@
+//! Plain HTTP. An action is the method and the path beneath the upstream's URL: `GET /issues/7`.
+
+use axum::body::{Body, HttpBody};
+use bytes::Bytes;
+use percent_encoding::percent_decode_str;
+use remit_core::audit::sha256_hex;
+use remit_core::catalogue::{Assertion, Upstream};
+use remit_core::decision::{Action, Arguments, Call, Refusal};
+use remit_core::dlp::{DlpScope, Scan};
+use remit_protocols::aip::arguments_hash;
+use remit_protocols::json::Json;
+use serde_json::{Value, json};
+
+use crate::body::discard;
+use crate::gate::{Subject, Visit};
+use crate::web::{self, Answer, Head, Redactions, fields, media_type, scan_fields};
+
+const FORM: &str = "application/x-www-form-urlencoded";
+/// Stands for a body that has no named parts, so that `strictArgs` refuses it.
+const OPAQUE_BODY: &str = r#"{"(body)":true}"#;
+
+pub(crate) async fn call(mut visit: Visit, mut head: Head, body: Body) -> Answer {
+    let name = head.action(visit.upstream());
+    let lenient = lenient_reading(&name);
+    let action = Action { name: &name, also_read_as: lenient.as_deref(), arguments: Arguments::NONE };
+    let (judge, upstream) = (visit.terms.judge(), visit.upstream());
+    let (reads, names) = (judge.reads_arguments(upstream, &action), judge.names_arguments(upstream, &action));
+    let inspects = reads || upstream.asserts(Assertion::Aip) || !judge.scan(DlpScope::Request, [name.as_str()]).is_empty();
+
+    let (whole, streamed) = if inspects && !body.is_end_stream() {
+        match web::read_body(&mut visit, &mut head, body).await {
+            Ok(whole) => (whole, None),
+            Err((why, body)) => return web::unjudged(&visit, head, body, why).await,
+        }
+    } else {
+        (Bytes::new(), Some(body))
+    };
+    let media = media_type(&head.headers);
+    let (made, sent) = match argument_parts(visit.upstream(), &head, &name, &whole, &media, names) {
+        Ok(parts) => parts,
+        Err(why) => return web::unjudged(&visit, head, streamed.unwrap_or_else(|| whole.clone().into()), why).await,
+    };
+    let parts: Vec<Json<'_>> = made.iter().filter_map(|part| Json::parse(part.as_bytes()).ok()).chain(sent).collect();
+    let call = Call { upstream: visit.upstream(), actions: &[Action { arguments: Arguments(&parts), ..action }], housekeeping: false };
+    let content = |scan: &mut Scan| {
+        let body = if media == FORM && sent.is_none() { scan_fields(&whole, scan).map(String::into_bytes) } else { scan.body(&whole) };
+        (head.scan(visit.upstream(), scan), body)
+    };
+    let hash = |(redactions, body): &(Redactions, Option<Vec<u8>>), _| {
+        request_hash(redactions.query.as_ref().or(head.query.as_ref()), body.as_deref().unwrap_or(&whole))
+    };
+    let (calls, (redactions, redacted)) = match visit.admit(&call, content, hash) {
+        Ok(admitted) => admitted,
+        Err(refused) => {
+            streamed.into_iter().for_each(discard);
+            return Err(refused);
+        }
+    };
+    head.redact(redactions);
+    let body = streamed.unwrap_or_else(|| head.whole(redacted.map_or(whole, |redacted| visit.terms.gate.room.adopt(redacted))));
+    exchange(&visit, head, &calls, body).await
+}
+
+/// Sends an admitted request and screens its response.
+pub(crate) async fn exchange(visit: &Visit, mut head: Head, calls: &[Subject], body: Body) -> Answer {
+    if visit.response_scan(calls).is_enforced() {
+        head.ask_for_plain();
+    } else if visit.limits_size() && visit.terms.enforces() {
+        head.ask_for_uncompressed();
+    }
+    let response = head.send(visit, calls, body).await?;
+    web::screen(visit, calls, response).await
+}
+
+/// Fetches one of an MCP server's OAuth discovery documents.
+pub(crate) async fn discover(visit: Visit, mut head: Head) -> Answer {
+    let calls = admit_housekeeping(&visit, &mut head)?;
+    let body = head.whole(Bytes::new());
+    exchange(&visit, head, &calls, body).await
+}
+
+/// Admits a request that has no body and is no call.
+pub(crate) fn admit_housekeeping(visit: &Visit, head: &mut Head) -> Result<Vec<Subject>, crate::gate::Refused> {
+    let name = head.action(visit.upstream());
+    let call = Call { upstream: visit.upstream(), actions: &[Action::new(&name, Arguments::NONE)], housekeeping: true };
+    let (calls, redactions) = visit.admit(&call, |scan| head.scan(visit.upstream(), scan), |_, _| String::new())?;
+    head.redact(redactions);
+    Ok(calls)
+}
+
+/// How a server reads the path if it decodes slashes and drops `;parameters`, where that differs.
+fn lenient_reading(action: &str) -> Option<String> {
+    let slashes = ["%2F", "%2f", "%5C", "%5c", "\\"].iter().fold(action.to_owned(), |path, slash| path.replace(slash, "/"));
+    let segments: Vec<_> = slashes.split('/').filter_map(|segment| segment.split(';').next()).collect();
+    Some(segments.join("/")).filter(|lenient| lenient != action)
+}
+
+/// The arguments: JSON made from the path, the query and a form, and the body if that is JSON itself.
+fn argument_parts<'a>(
+    upstream: &Upstream,
+    head: &Head,
+    action: &str,
+    body: &'a [u8],
+    media: &str,
+    looked_up: bool,
+) -> Result<(Vec<String>, Option<Json<'a>>), Refusal> {
+    let mut made = vec![path_parameters(upstream, action), fields(head.query.as_deref().unwrap_or_default().as_bytes())?];
+    // Many servers read JSON whatever the Content-Type says.
+    let json = match Json::parse(body) {
+        _ if body.is_empty() => return Ok((made, None)),
+        Ok(json) => Some(json),
+        Err(why) if media == "application/json" || media.ends_with("+json") => return Err(Refusal::malformed(why)),
+        Err(why) if looked_up && body.trim_ascii_start().starts_with(b"{") => return Err(Refusal::malformed(why)),
+        Err(_) if looked_up && media.starts_with("multipart/") => {
+            return Err(Refusal::malformed("a rule names its arguments, and those of a multipart body are not read"));
+        }
+        Err(_) => None,
+    };
+    if media == FORM && (json.is_none() || body.contains(&b'=')) {
+        made.push(fields(body)?);
+    } else if json.is_none() {
+        made.push(OPAQUE_BODY.to_owned());
+    }
+    Ok((made, json))
+}
+
+/// The `{name}` segments of the catalogue's first pattern for this action.
+fn path_parameters(upstream: &Upstream, action: &str) -> String {
+    let mut patterns = upstream.actions.iter().flat_map(|class| &class.patterns);
+    let pattern = patterns.find(|pattern| pattern.restricts(action)).map_or("", |pattern| pattern.as_str());
+    let segments = |text| str::split(text, '/').filter(|segment| !segment.is_empty()).skip(1);
+    // A `*` may span segments, so those before it count from the start and those after it from the end.
+    let fixed = |(part, _): &(&str, &str)| !part.contains('*');
+    let leading = segments(pattern).zip(segments(action)).take_while(fixed);
+    let backwards = |text| str::rsplit(text, '/').filter(|segment| !segment.is_empty());
+    let trailing = backwards(pattern).zip(backwards(action)).take_while(fixed);
+    let named = trailing.chain(leading).filter_map(|(part, segment)| {
+        let (prefix, name) = part.strip_suffix('}')?.split_once('{')?;
+        Some((name, percent_decode_str(segment.get(prefix.len()..)?).decode_utf8_lossy()))
+    });
+    named.collect::<Value>().to_string()
+}
+
+/// A body that streams is not known in advance, and counts as empty.
+fn request_hash(query: Option<&String>, body: &[u8]) -> String {
+    let arguments = json!({"body": sha256_hex(body), "query": query}).to_string();
+    Json::parse(arguments.as_bytes()).map(arguments_hash).unwrap_or_default()
+}

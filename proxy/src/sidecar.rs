@@ -1,0 +1,54 @@
+//! The proxy as a pod's sidecar, from start to its last record.
+
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+use std::path::Path;
+use std::sync::Arc;
+
+use anyhow::Context;
+use remit_core::mandate::Mode;
+use remit_core::pod::{self, Capture};
+use remit_transport::shutdown::{self, CancellationToken};
+use remit_transport::uplink::{self, Uplink};
+use remit_transport::admin;
+use tokio::net::{TcpListener, UdpSocket};
+
+use crate::listen::Resolver;
+use crate::{Gate, Issuer, Server, Setup, Shortcuts};
+
+/// Runs until `SIGTERM`. `initial_mode` holds until the first bundle arrives.
+pub async fn run(config: uplink::Config, capture: Capture, initial_mode: Mode) -> anyhow::Result<()> {
+    let (stop, registry) = (shutdown::on_signal(), prometheus::Registry::new());
+    let issuer = Issuer::open(Path::new(pod::STATE_DIR), Path::new(pod::CA_DIR))?;
+    let uplink = Uplink::start(config, &registry)?;
+    let (standing, audit, key) = (uplink.standing(), uplink.audit(), uplink.key().clone());
+    let gate = Gate::new(Setup { standing, initial_mode, audit, key, credentials: pod::CREDENTIALS_DIR.into() }, &registry)?;
+    let server = Server::new(gate.clone(), issuer, stop);
+
+    // On loopback only: whoever reaches these ports acts as the agent.
+    listen(&server, capture, Ipv4Addr::LOCALHOST.into()).await?;
+    if let Err(error) = listen(&server, capture, Ipv6Addr::LOCALHOST.into()).await {
+        tracing::info!(error = format!("{error:#}"), "serving IPv4 only");
+    }
+    let anywhere = [(IpAddr::from(Ipv6Addr::UNSPECIFIED), pod::ADMIN_PORT).into(), (Ipv4Addr::UNSPECIFIED, pod::ADMIN_PORT).into()];
+    let listener = TcpListener::bind::<&[std::net::SocketAddr]>(&anywhere).await.context("cannot listen on the admin port")?;
+    tokio::spawn(admin::serve(listener, registry, move || gate.ready(), CancellationToken::new()));
+    tracing::info!(?capture, "listening");
+
+    server.stopped().await;
+    uplink.close().await;
+    Ok(())
+}
+
+async fn listen(server: &Arc<Server>, capture: Capture, address: IpAddr) -> anyhow::Result<()> {
+    let bind = async |port| TcpListener::bind((address, port)).await.with_context(|| format!("cannot listen on {address} port {port}"));
+    match capture {
+        Capture::Explicit => server.serve_explicit(bind(pod::EXPLICIT_PORT).await?, Shortcuts::None),
+        Capture::Redirect => {
+            let resolver = Resolver::parse(&std::fs::read_to_string("/etc/resolv.conf").unwrap_or_default());
+            let udp = UdpSocket::bind((address, pod::DNS_PORT)).await.context("cannot listen for DNS")?;
+            server.serve_dns(udp, bind(pod::DNS_PORT).await?, Arc::new(resolver));
+            server.serve_redirected(bind(pod::REDIRECT_PORT).await?);
+        }
+    }
+    Ok(())
+}

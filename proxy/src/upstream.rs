@@ -1,0 +1,103 @@
+//! Reaching an upstream: its addresses, its TLS, its pooled connections and its credential.
+
+mod dial;
+
+use std::path::Path;
+use std::sync::{Arc, LazyLock, OnceLock};
+use std::time::Duration;
+
+use axum::body::Body;
+use http::{HeaderName, HeaderValue, Request, Response};
+use hyper_rustls::{HttpsConnector, HttpsConnectorBuilder};
+use hyper_util::client::legacy;
+use hyper_util::rt::{TokioExecutor, TokioTimer};
+use remit_core::catalogue::{Protocol, Upstream};
+use remit_core::decision::Refusal;
+use remit_core::reason::Reason;
+use remit_transport::tls;
+use rustls::pki_types::CertificateDer;
+use rustls::pki_types::pem::PemObject;
+use rustls::{ClientConfig, RootCertStore};
+
+pub(crate) use self::dial::{Dialer, tune};
+
+/// Shorter than the 5 s for which Node and uvicorn keep an idle connection, so that no call races their closing it.
+const IDLE_LIMIT: Duration = Duration::from_secs(4);
+/// How long an upstream may take to begin its answer.
+const ANSWER_LIMIT: Duration = Duration::from_secs(900);
+/// What one HTTP/2 connection may have in flight, each way.
+pub(crate) const WINDOW: u32 = 1 << 20;
+pub(crate) const READ_BUFFER: usize = 64 << 10;
+
+type Pool = legacy::Client<HttpsConnector<Dialer>, Body>;
+
+/// The connections to one upstream. Nothing is built until the first call.
+pub(crate) struct Client {
+    pub(crate) dialer: Dialer,
+    ca_bundle: Option<String>,
+    http2_only: bool,
+    pool: OnceLock<Result<Pool, String>>,
+}
+
+impl Client {
+    pub(crate) fn new(upstream: Option<&Upstream>, forward_proxy: Option<&str>, public_only: bool) -> Self {
+        Self {
+            dialer: Dialer::new(forward_proxy, public_only),
+            ca_bundle: upstream.and_then(|upstream| upstream.ca_bundle.clone()),
+            http2_only: upstream.is_some_and(|upstream| upstream.protocol == Protocol::Grpc),
+            pool: OnceLock::new(),
+        }
+    }
+
+    pub(crate) async fn send(&self, request: Request<Body>) -> anyhow::Result<Response<Body>> {
+        let pool = self.pool.get_or_init(|| self.build().map_err(|error| format!("its caBundle is unusable: {error}")));
+        let answer = pool.as_ref().map_err(|error| anyhow::anyhow!("{error}"))?.request(request);
+        let late = |_| anyhow::anyhow!("no answer in {} s", ANSWER_LIMIT.as_secs());
+        Ok(tokio::time::timeout(ANSWER_LIMIT, answer).await.map_err(late)??.map(Body::new))
+    }
+
+    fn build(&self) -> anyhow::Result<Pool> {
+        static PUBLIC: LazyLock<Arc<RootCertStore>> = LazyLock::new(|| {
+            let mut roots = RootCertStore::empty();
+            roots.add_parsable_certificates(public_roots());
+            Arc::new(roots)
+        });
+        let mut roots = PUBLIC.clone();
+        for root in CertificateDer::pem_slice_iter(self.ca_bundle.as_deref().unwrap_or_default().as_bytes()) {
+            Arc::make_mut(&mut roots).add(root?)?;
+        }
+        let tls = ClientConfig::builder_with_provider(tls::provider())
+            .with_safe_default_protocol_versions()?
+            .with_root_certificates(roots)
+            .with_no_client_auth();
+        let connector = HttpsConnectorBuilder::new().with_tls_config(tls).https_or_http().enable_all_versions();
+        Ok(legacy::Client::builder(TokioExecutor::new())
+            .timer(TokioTimer::new())
+            .pool_timer(TokioTimer::new())
+            .pool_idle_timeout(IDLE_LIMIT)
+            .http1_max_buf_size(READ_BUFFER)
+            .http2_initial_stream_window_size(WINDOW / 4)
+            .http2_initial_connection_window_size(WINDOW * 4)
+            .http2_only(self.http2_only)
+            .build(connector.wrap_connector(self.dialer.clone())))
+    }
+}
+
+pub(crate) fn public_roots() -> Vec<CertificateDer<'static>> {
+    rustls_native_certs::load_native_certs().certs
+}
+
+/// The header that authenticates to an upstream. Its file is read for each request, so a change holds at once.
+pub(crate) fn credential(folder: &Path, upstream: &Upstream) -> Result<Option<(HeaderName, HeaderValue)>, Refusal> {
+    let Some(secret) = upstream.secret_header() else { return Ok(None) };
+    let refuse = |why: &str| {
+        Refusal::new(Reason::CredentialMissing, format_args!("the credential {:?} for {} {why}", secret.key, upstream.name))
+    };
+    let plain_name = !secret.key.contains('/') && !secret.key.starts_with('.');
+    let text = plain_name.then(|| std::fs::read_to_string(folder.join(secret.key)).ok()).flatten();
+    let text = text.filter(|text| !text.trim().is_empty()).ok_or_else(|| refuse("is not among the Agent's credentials"))?;
+    let header = HeaderName::try_from(secret.header).ok().zip(HeaderValue::try_from(secret.prefix.to_owned() + text.trim()).ok());
+    let (name, mut value) = header.ok_or_else(|| refuse("does not fit in a header"))?;
+    value.set_sensitive(true);
+    Ok(Some((name, value)))
+}

@@ -1,0 +1,131 @@
+//! HTTP as every protocol uses it: which upstream a request is for, what is sent on, and how a refusal looks.
+
+mod form;
+mod head;
+mod hygiene;
+mod refusal;
+mod route;
+mod screen;
+
+use std::sync::Arc;
+
+use axum::body::Body;
+use bytes::Bytes;
+use http::{Method, Request, Response};
+use hyper_util::rt::TokioIo;
+use remit_core::catalogue::Protocol;
+use remit_core::decision::Refusal;
+use remit_core::reason::Reason;
+
+pub(crate) use self::form::{fields, scan_fields};
+pub(crate) use self::head::{Head, Redactions, media_type};
+pub(crate) use self::refusal::{grpc_status, json_response, rpc_error};
+pub(crate) use self::route::{Arrival, Origin};
+pub(crate) use self::screen::{Findings, decoded, scan_headers, screen};
+use crate::body::{self, Encoding};
+use crate::gate::{Refused, Subject, Terms, Visit};
+use crate::listen::{Plan, Server, Slot};
+use crate::{graphql, grpc, mcp, rest};
+
+pub(crate) type Answer = Result<Response<Body>, Refused>;
+
+pub(crate) async fn answer(server: &Arc<Server>, arrival: &Arrival, slot: &Slot, request: Request<Body>) -> Response<Body> {
+    let terms = server.gate.terms();
+    if request.method() == Method::CONNECT && matches!(arrival, Arrival::AtProxy { .. }) {
+        return connect(server, terms, slot, request).unwrap_or_else(|refused| refusal::respond(Protocol::Http, &refused));
+    }
+    let (parts, body) = request.into_parts();
+    let mut protocol = refusal::guess_protocol(&parts.headers);
+    let answer = match route::locate(&terms, arrival, &parts) {
+        Ok(place) => {
+            let fault = place.fault.clone().or_else(|| hygiene::check(&parts).err());
+            let head = Head::new(parts, place);
+            match route::upstream_for(&terms, &head).and_then(|name| terms.visit(name, &head.origin.host)) {
+                Some(visit) => {
+                    protocol = visit.upstream().protocol;
+                    dispatch(visit, head, body, fault).await
+                }
+                None => stray(&terms, head, body).await,
+            }
+        }
+        Err(refusal) => Err(terms.refuse(&Subject { action: format!("{} {}", parts.method, parts.uri.path()), ..Subject::default() }, refusal)),
+    };
+    answer.unwrap_or_else(|refused| refusal::respond(protocol, &refused))
+}
+
+async fn dispatch(visit: Visit, head: Head, body: Body, fault: Option<Refusal>) -> Answer {
+    if let Some(fault) = fault {
+        return unjudged(&visit, head, body, fault).await;
+    }
+    match visit.upstream().protocol {
+        Protocol::Mcp if route::is_discovery(&head, visit.upstream()) => rest::discover(visit, head).await,
+        Protocol::Mcp => mcp::call(visit, head, body).await,
+        Protocol::GraphQl => graphql::call(visit, head, body).await,
+        Protocol::Grpc => grpc::call(visit, head, body).await,
+        _ => rest::call(visit, head, body).await,
+    }
+}
+
+/// Refuses a request that cannot be judged, or in Monitor mode records it and sends it on.
+pub(crate) async fn unjudged(visit: &Visit, mut head: Head, body: Body, why: Refusal) -> Answer {
+    match visit.unreadable(&head.action(visit.upstream()), why) {
+        Ok(subject) => {
+            let upgrade = head.allow_upgrade();
+            let response = head.send(visit, &[subject], body).await?;
+            Ok(head::splice(upgrade, response, &visit.terms))
+        }
+        Err(refused) => {
+            body::discard(body);
+            Err(refused)
+        }
+    }
+}
+
+/// The same for a request outside the catalogue.
+async fn stray(terms: &Terms, mut head: Head, body: Body) -> Answer {
+    match terms.stray(head.origin.authority(), format!("{} {}", head.method, head.path)) {
+        Ok(subject) => {
+            let upgrade = head.allow_upgrade();
+            let response = head.send_with(terms.elsewhere(), body).await;
+            Ok(head::splice(upgrade, response.map_err(|error| terms.refuse(&subject, unavailable(&error)))?, terms))
+        }
+        Err(refused) => {
+            body::discard(body);
+            Err(refused)
+        }
+    }
+}
+
+fn connect(server: &Arc<Server>, terms: Terms, slot: &Slot, request: Request<Body>) -> Answer {
+    let Some((host, port)) = request.uri().host().zip(request.uri().port_u16()) else {
+        return Err(terms.refuse(&Subject::default(), Refusal::malformed("CONNECT needs a host and a port")));
+    };
+    let plan = Plan::new(terms, route::plain_host(host), port, None)?;
+    let (owner, slot) = (server.clone(), slot.clone());
+    server.tasks.spawn(async move {
+        if let Ok(stream) = hyper::upgrade::on(request).await {
+            plan.follow(owner, TokioIo::new(stream), slot).await;
+        }
+    });
+    Ok(Response::default())
+}
+
+/// A request's whole body, decompressed. The visit is renewed, so that sending slowly keeps no old bundle in force.
+pub(crate) async fn read_body(visit: &mut Visit, head: &mut Head, body: Body) -> Result<Bytes, (Refusal, Body)> {
+    let body = match Encoding::of(&head.headers) {
+        Ok(encoding) => encoding.decode(&mut head.headers, body),
+        Err(why) => return Err((Refusal::malformed(why), body)),
+    };
+    let whole = visit.terms.read_request(body).await;
+    *visit = visit.renewed();
+    whole
+}
+
+/// Why an upstream was not reached, in words for the agent.
+pub(crate) fn unavailable(error: &anyhow::Error) -> Refusal {
+    let refusal = error.chain().find_map(|cause| cause.downcast_ref::<Refusal>()).cloned();
+    refusal.unwrap_or_else(|| {
+        tracing::warn!(error = format!("{error:#}"), "an upstream failed");
+        Refusal::new(Reason::UpstreamUnavailable, format_args!("the upstream failed: {error:#}"))
+    })
+}
