@@ -12,6 +12,7 @@ mod init;
 mod manifests;
 mod outcome;
 mod rehearsal;
+mod proxy;
 mod roles;
 mod table;
 mod test;
@@ -44,6 +45,8 @@ enum Command {
     Test(test::Args),
     /// Print manifests for an AIP policy or an ADL passport
     Import(import::Args),
+    /// Govern an MCP server, or run an Agent's bundle, on this machine
+    Proxy(proxy::Args),
     /// Export and verify audit records
     Audit(audit::Args),
     /// Run the operator, which reconciles Remit's objects and issues SVIDs
@@ -63,6 +66,7 @@ impl Command {
             Self::Diff(args) => diff::run(args),
             Self::Test(args) => test::run(args),
             Self::Import(args) => import::run(args),
+            Self::Proxy(args) => proxy::run(args).await,
             Self::Audit(args) => audit::run(args).await,
             Self::Operator(args) => roles::operator(args).await,
             Self::Authority(args) => roles::authority(args).await,

@@ -145,7 +145,8 @@ impl Judge<'_> {
 
     /// Whether the verdict on an action depends on its arguments.
     pub fn reads_arguments(&self, upstream: &Upstream, action: &Action<'_>) -> bool {
-        self.names_arguments(upstream, action) || self.policies().any(|(policy, _)| !rules::protected_paths(policy).is_empty())
+        self.names_arguments(upstream, action)
+            || self.policies().any(|(policy, _)| !rules::protected_paths(policy).is_empty())
     }
 
     /// Whether a mandate or a rule looks an argument up by its name.

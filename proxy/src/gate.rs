@@ -27,7 +27,10 @@ pub(crate) use self::record::{Refused, Subject};
 pub(crate) use self::visit::Visit;
 use crate::body::Room;
 use crate::mcp::Conversations;
-use crate::upstream::Client;
+use crate::upstream::{Client, Dialer, Lookup};
+
+/// How long a pod in Monitor mode waits for a bundle, so that its first calls are judged by it.
+const BUNDLE_WAIT: Duration = Duration::from_secs(3);
 
 /// What a [`Gate`] is made from.
 pub struct Setup {
@@ -39,6 +42,7 @@ pub struct Setup {
     pub key: SigningKey,
     /// A folder with a file for each upstream's secret.
     pub credentials: PathBuf,
+    pub lookup: Lookup,
 }
 
 /// One agent's way out.
@@ -72,7 +76,11 @@ pub(crate) struct Terms {
 
 impl Gate {
     pub fn new(setup: Setup, registry: &prometheus::Registry) -> anyhow::Result<Arc<Self>> {
-        let edition = Edition::new(Arc::new(empty_bundle(setup.initial_mode)), setup.initial_mode);
+        let edition = Edition::new(
+            Arc::new(empty_bundle(setup.initial_mode)),
+            setup.initial_mode,
+            &setup.lookup,
+        );
         Ok(Arc::new(Self {
             setup,
             metrics: Metrics::new(registry)?,
@@ -86,6 +94,9 @@ impl Gate {
 
     /// Whether calls can pass, and why not.
     pub fn ready(self: &Arc<Self>) -> Result<(), String> {
+        if self.setup.standing.borrow().bundle.is_none() && self.started.elapsed() < BUNDLE_WAIT {
+            return Err("the sidecar is waiting for its Agent's bundle".into());
+        }
         self.terms().lapse.map_or(Ok(()), |lapse| Err(lapse.message))
     }
 
@@ -95,13 +106,17 @@ impl Gate {
         let bundle = standing.bundle.as_ref().unwrap_or(&edition.bundle);
         let mode = bundle.mode_at(Timestamp::now());
         if !Arc::ptr_eq(bundle, &edition.bundle) || mode != edition.mode {
-            *edition = Arc::new(Edition::new(bundle.clone(), mode));
+            *edition = Arc::new(Edition::new(bundle.clone(), mode, &self.setup.lookup));
         }
         let lapse = match &standing.lease {
             _ if mode == Mode::Monitor => None,
             Lease::Withdrawn(why) => Some(format!("the sidecar's lease was withdrawn: {why}")),
-            _ if standing.bundle.is_none() => Some("the sidecar has no bundle for its Agent".to_owned()),
-            lease if !lease.is_held() => Some("the sidecar holds no lease from the authority".to_owned()),
+            _ if standing.bundle.is_none() => {
+                Some("the sidecar has no bundle for its Agent".to_owned())
+            }
+            lease if !lease.is_held() => {
+                Some("the sidecar holds no lease from the authority".to_owned())
+            }
             _ => None,
         };
         let lapse = lapse.map(|message| Refusal::new(Reason::LeaseExpired, message));
@@ -110,13 +125,19 @@ impl Gate {
 }
 
 impl Edition {
-    fn new(bundle: Arc<Bundle>, mode: Mode) -> Self {
-        let proxy = bundle.forward_proxy.as_deref();
+    fn new(bundle: Arc<Bundle>, mode: Mode, lookup: &Lookup) -> Self {
+        let dialer =
+            |public_only| Dialer::new(lookup, bundle.forward_proxy.as_deref(), public_only);
         let entry = |upstream: &Upstream| {
-            let public_only = mode == Mode::Enforce && matches!(upstream.url.host, Host::Wildcard(_));
-            (upstream.name.clone(), Arc::new((upstream.clone(), Client::new(Some(upstream), proxy, public_only))))
+            let public_only =
+                mode == Mode::Enforce && matches!(upstream.url.host, Host::Wildcard(_));
+            (
+                upstream.name.clone(),
+                Arc::new((upstream.clone(), Client::new(Some(upstream), dialer(public_only)))),
+            )
         };
-        let (upstreams, elsewhere) = (bundle.catalogue.iter().map(entry).collect(), Client::new(None, proxy, false));
+        let (upstreams, elsewhere) =
+            (bundle.catalogue.iter().map(entry).collect(), Client::new(None, dialer(false)));
         Self { bundle, mode, upstreams, elsewhere }
     }
 }

@@ -27,23 +27,37 @@ pub(crate) async fn call(mut visit: Visit, mut head: Head, body: Body) -> Answer
         Ok(fields) => fields,
         Err(why) => return web::unjudged(&visit, head, whole.into(), why).await,
     };
-    let arguments: Vec<_> = fields.iter().map(|field| [Json::parse(field.arguments.as_bytes()).unwrap_or(Json::NULL)]).collect();
-    let actions: Vec<_> = fields.iter().zip(&arguments).map(|(field, json)| Action::new(&field.action, Arguments(json))).collect();
+    let arguments: Vec<_> = fields
+        .iter()
+        .map(|field| [Json::parse(field.arguments.as_bytes()).unwrap_or(Json::NULL)])
+        .collect();
+    let actions: Vec<_> = fields
+        .iter()
+        .zip(&arguments)
+        .map(|(field, json)| Action::new(&field.action, Arguments(json)))
+        .collect();
     let content = |scan: &mut Scan| {
         // GraphQL's own escapes hide a match from a scan of the text, where it could not be replaced either.
         fields.iter().flat_map(|field| &field.escaped).for_each(|text| scan.fixed("", text));
         (head.scan(visit.upstream(), scan), scan.body(&whole))
     };
     let call = Call { upstream: visit.upstream(), actions: &actions, housekeeping: false };
-    let hash = |_: &_, index| arguments.get(index).map(|[json]: &[Json<'_>; 1]| arguments_hash(*json)).unwrap_or_default();
+    let hash = |_: &_, index| {
+        arguments.get(index).map(|[json]: &[Json<'_>; 1]| arguments_hash(*json)).unwrap_or_default()
+    };
     let (calls, (redactions, redacted)) = visit.admit(&call, content, hash)?;
     let changed = redacted.is_some() || redactions.query.is_some();
     head.redact(redactions);
     let body = redacted.map_or(whole, |redacted| visit.terms.gate.room.adopt(redacted));
     // A marker outside a string would make the operation another one than was judged.
-    let same = |now: Vec<Field>| now.iter().map(|field| &field.action).eq(fields.iter().map(|field| &field.action));
+    let same = |now: Vec<Field>| {
+        now.iter().map(|field| &field.action).eq(fields.iter().map(|field| &field.action))
+    };
     if changed && !read(&visit, &head, &body).is_ok_and(same) {
-        let why = Refusal::new(remit_core::reason::Reason::DlpBlocked, "a DLP rule matches a part of the operation that cannot be redacted");
+        let why = Refusal::new(
+            remit_core::reason::Reason::DlpBlocked,
+            "a DLP rule matches a part of the operation that cannot be redacted",
+        );
         return Err(visit.terms.refuse(&calls.first().cloned().unwrap_or_default(), why));
     }
     let body = head.whole(body);
@@ -53,30 +67,55 @@ pub(crate) async fn call(mut visit: Visit, mut head: Head, body: Body) -> Answer
 /// The root fields of every operation that a request would run.
 fn read(visit: &Visit, head: &Head, body: &Bytes) -> Result<Vec<Field>, Refusal> {
     let made = match (&head.method, head.query.as_deref(), media_type(&head.headers).as_str()) {
-        _ if head.relative_path(visit.upstream()) != "/" => return Err(Refusal::malformed("its path is not the GraphQL endpoint's")),
+        _ if head.relative_path(visit.upstream()) != "/" => {
+            return Err(Refusal::malformed("its path is not the GraphQL endpoint's"));
+        }
         (&Method::GET, Some(query), _) if body.is_empty() => Some(fields(query.as_bytes())?),
-        (&Method::POST, None, "application/graphql") => Some(format!(r#"{{"query":{}}}"#, quote(&operation::source(body)?))),
+        (&Method::POST, None, "application/graphql") => {
+            Some(format!(r#"{{"query":{}}}"#, quote(&operation::source(body)?)))
+        }
         (&Method::POST, None, "application/json") => None,
-        _ => return Err(Refusal::malformed("it is neither a GET with a query, nor a POST of JSON or GraphQL without one")),
+        _ => {
+            return Err(Refusal::malformed(
+                "it is neither a GET with a query, nor a POST of JSON or GraphQL without one",
+            ));
+        }
     };
-    let json = Json::parse(made.as_ref().map_or(body, |made| made.as_bytes())).map_err(Refusal::malformed)?;
-    let requests: Vec<_> = if json.is_array() { json.items().take(MAX_BATCH + 1).collect() } else { vec![json] };
+    let json = Json::parse(made.as_ref().map_or(body, |made| made.as_bytes()))
+        .map_err(Refusal::malformed)?;
+    let requests: Vec<_> =
+        if json.is_array() { json.items().take(MAX_BATCH + 1).collect() } else { vec![json] };
     if !(1..=MAX_BATCH).contains(&requests.len()) {
-        return Err(Refusal::malformed(format_args!("a batch must have from 1 to {MAX_BATCH} operations")));
+        return Err(Refusal::malformed(format_args!(
+            "a batch must have from 1 to {MAX_BATCH} operations"
+        )));
     }
     let mut found = Vec::new();
     for request in requests {
         let member = |name| request.get(name).filter(|value| !value.is_null());
         // A server runs a stored operation by its ID, whatever text comes with it.
-        let stored = member("extensions").is_some_and(|extensions| extensions.as_text().contains("persistedQuery") || extensions.get("persistedQuery").is_some());
+        let stored = member("extensions").is_some_and(|extensions| {
+            extensions.as_text().contains("persistedQuery")
+                || extensions.get("persistedQuery").is_some()
+        });
         if stored || !request.members().all(|(name, _)| MEMBERS.contains(&&*name)) {
-            return Err(Refusal::malformed(format_args!("it names a stored operation, or has a member other than {MEMBERS:?}")));
+            return Err(Refusal::malformed(format_args!(
+                "it names a stored operation, or has a member other than {MEMBERS:?}"
+            )));
         }
-        let query = member("query").and_then(Json::as_str).ok_or_else(|| Refusal::malformed("it has no query"))?;
+        let query = member("query")
+            .and_then(Json::as_str)
+            .ok_or_else(|| Refusal::malformed("it has no query"))?;
         let variables = member("variables").map(Json::as_text).filter(|text| !text.is_empty());
-        let variables = Json::parse(variables.as_deref().unwrap_or("{}").as_bytes()).map_err(Refusal::malformed)?;
+        let variables = Json::parse(variables.as_deref().unwrap_or("{}").as_bytes())
+            .map_err(Refusal::malformed)?;
         let name = member("operationName").map(Json::as_text).filter(|name| !name.is_empty());
-        operation::root_fields(&operation::source(query.as_bytes())?, name.as_deref(), variables, &mut found)?;
+        operation::root_fields(
+            &operation::source(query.as_bytes())?,
+            name.as_deref(),
+            variables,
+            &mut found,
+        )?;
     }
     Ok(found)
 }

@@ -26,13 +26,27 @@ const FIRST_MESSAGE: Duration = Duration::from_secs(1);
 
 pub(crate) async fn call(visit: Visit, mut head: Head, mut body: Body) -> Answer {
     let name = head.relative_path(visit.upstream()).trim_start_matches('/').to_owned();
-    let is_name = |part: &str| !part.is_empty() && part.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"._".contains(&byte));
+    let is_name = |part: &str| {
+        !part.is_empty()
+            && part.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"._".contains(&byte))
+    };
     if head.method != Method::POST
         || head.query.is_some()
-        || !matches!(media_type(&head.headers).as_str(), "application/grpc" | "application/grpc+proto")
-        || !name.split_once('/').is_some_and(|(service, method)| is_name(service) && is_name(method))
+        || !matches!(
+            media_type(&head.headers).as_str(),
+            "application/grpc" | "application/grpc+proto"
+        )
+        || !name
+            .split_once('/')
+            .is_some_and(|(service, method)| is_name(service) && is_name(method))
     {
-        return web::unjudged(&visit, head, body, Refusal::malformed("it is not a gRPC call of /Service/Method")).await;
+        return web::unjudged(
+            &visit,
+            head,
+            body,
+            Refusal::malformed("it is not a gRPC call of /Service/Method"),
+        )
+        .await;
     }
     let scan = visit.terms.judge().scan(dlp::DlpScope::Request, [name.as_str()]);
     let mut messages = Messages::new(&visit.terms, &head.headers);
@@ -40,16 +54,26 @@ pub(crate) async fn call(visit: Visit, mut head: Head, mut body: Body) -> Answer
     if scan.is_enforced() {
         let read = async {
             while first.is_empty() {
-                let Some(Ok(Ok(chunk))) = body.frame().await.map(|frame| frame.map(Frame::into_data)) else { break };
+                let Some(Ok(Ok(chunk))) =
+                    body.frame().await.map(|frame| frame.map(Frame::into_data))
+                else {
+                    break;
+                };
                 first = messages.push(&chunk)?;
             }
             Ok(())
         };
         if let Ok(Err(fault)) = tokio::time::timeout(FIRST_MESSAGE, read).await {
-            return Err(visit.terms.refuse(&visit.subject(&name), refusal(fault, &visit.terms, DlpScope::Request)));
+            return Err(visit
+                .terms
+                .refuse(&visit.subject(&name), refusal(fault, &visit.terms, DlpScope::Request)));
         }
     }
-    let call = Call { upstream: visit.upstream(), actions: &[Action::new(&name, Arguments::NONE)], housekeeping: false };
+    let call = Call {
+        upstream: visit.upstream(),
+        actions: &[Action::new(&name, Arguments::NONE)],
+        housekeeping: false,
+    };
     let content = |scan: &mut Scan| {
         messages::mask(&mut first, scan);
         head.scan(visit.upstream(), scan)
@@ -59,19 +83,37 @@ pub(crate) async fn call(visit: Visit, mut head: Head, mut body: Body) -> Answer
     let subject = calls.first().cloned().unwrap_or_default();
     if !scan.is_empty() {
         head.headers.remove("content-length");
-        let rest = filtered(body, Masked::new(messages, scan, Findings::new(&visit, &subject, DlpScope::Request), DlpScope::Request));
-        let first = (!first.is_empty()).then(|| Ok(Frame::data(visit.terms.gate.room.adopt(first))));
+        let rest = filtered(
+            body,
+            Masked::new(
+                messages,
+                scan,
+                Findings::new(&visit, &subject, DlpScope::Request),
+                DlpScope::Request,
+            ),
+        );
+        let first =
+            (!first.is_empty()).then(|| Ok(Frame::data(visit.terms.gate.room.adopt(first))));
         body = Body::new(StreamBody::new(stream::iter(first).chain(BodyStream::new(rest))));
     }
     let (mut reply, body) = head.send(&visit, &calls, body).await?.into_parts();
 
-    let (mut scan, mut findings) = (visit.response_scan(&calls), Findings::new(&visit, &subject, DlpScope::Response));
+    let (mut scan, mut findings) =
+        (visit.response_scan(&calls), Findings::new(&visit, &subject, DlpScope::Response));
     let mut body = findings.limit_size(body)?;
     if !scan.is_empty() {
         reply.headers = scan_headers(&reply.headers, None, &mut scan).unwrap_or(reply.headers);
         reply.headers.remove("content-length");
         findings.note(&scan)?;
-        body = filtered(body, Masked::new(Messages::new(&visit.terms, &reply.headers), scan, findings, DlpScope::Response));
+        body = filtered(
+            body,
+            Masked::new(
+                Messages::new(&visit.terms, &reply.headers),
+                scan,
+                findings,
+                DlpScope::Response,
+            ),
+        );
     }
     Ok(Response::from_parts(reply, with_status(body)))
 }
@@ -82,7 +124,11 @@ fn with_status(body: Body) -> Body {
         return body;
     }
     Body::new(StreamBody::new(BodyStream::new(body).map(|frame| {
-        frame.or_else(|error| body::cause::<Refused>(&error).map(|refused| Frame::trailers(grpc_status(refused))).ok_or(error))
+        frame.or_else(|error| {
+            body::cause::<Refused>(&error)
+                .map(|refused| Frame::trailers(grpc_status(refused)))
+                .ok_or(error)
+        })
     })))
 }
 
@@ -90,8 +136,12 @@ fn refusal(fault: Fault, terms: &Terms, scope: DlpScope) -> Refusal {
     match (fault, scope) {
         (Fault::Full(full), DlpScope::Request) => Unread::Full(full).of_request(terms),
         (Fault::Full(full), DlpScope::Response) => Unread::Full(full).of_response(terms),
-        (Fault::Unreadable, DlpScope::Request) => Refusal::malformed("a message is cut short, or not compressed with gzip or deflate"),
-        (Fault::Unreadable, DlpScope::Response) => Refusal::new(Reason::MalformedResponse, "a message of the response cannot be read"),
+        (Fault::Unreadable, DlpScope::Request) => {
+            Refusal::malformed("a message is cut short, or not compressed with gzip or deflate")
+        }
+        (Fault::Unreadable, DlpScope::Response) => {
+            Refusal::new(Reason::MalformedResponse, "a message of the response cannot be read")
+        }
     }
 }
 
@@ -123,7 +173,11 @@ impl Filter for Masked {
                 self.scan.next_chunk();
                 messages::mask(&mut whole, &mut self.scan);
                 self.findings.note(&self.scan)?;
-                Ok(if self.scan.is_enforced() { self.findings.visit.terms.gate.room.adopt(whole) } else { chunk })
+                Ok(if self.scan.is_enforced() {
+                    self.findings.visit.terms.gate.room.adopt(whole)
+                } else {
+                    chunk
+                })
             }
         }
     }

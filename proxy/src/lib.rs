@@ -24,3 +24,4 @@ mod web;
 pub use gate::{Gate, Setup, empty_bundle};
 pub use listen::{Issuer, Server, Shortcuts};
 pub use mcp::{is_housekeeping, stdio};
+pub use upstream::Lookup;

@@ -61,7 +61,11 @@ impl Server {
     pub fn serve_explicit(self: &Arc<Self>, listener: TcpListener, shortcuts: Shortcuts) {
         let loopback = listener.local_addr().is_ok_and(|address| address.ip().is_loopback());
         self.accept(listener, move |server, stream, slot| {
-            server.serve_http(stream, Arrival::AtProxy { shortcuts: shortcuts.clone(), loopback }, slot)
+            server.serve_http(
+                stream,
+                Arrival::AtProxy { shortcuts: shortcuts.clone(), loopback },
+                slot,
+            )
         });
     }
 
@@ -90,8 +94,11 @@ impl Server {
         }
     }
 
-    fn accept<F>(self: &Arc<Self>, listener: TcpListener, handle: impl Fn(Arc<Self>, TcpStream, Slot) -> F + Send + 'static)
-    where
+    fn accept<F>(
+        self: &Arc<Self>,
+        listener: TcpListener,
+        handle: impl Fn(Arc<Self>, TcpStream, Slot) -> F + Send + 'static,
+    ) where
         F: Future<Output = ()> + Send + 'static,
     {
         let server = self.clone();

@@ -55,12 +55,19 @@ struct Run {
     pod_uid: Uuid,
 }
 
-fn run(Run { agent, capture, operator, authority, monitor, trust, pod_name, pod_uid }: Run) -> anyhow::Result<()> {
+fn run(
+    Run { agent, capture, operator, authority, monitor, trust, pod_name, pod_uid }: Run,
+) -> anyhow::Result<()> {
     telemetry::init();
     let mounts = Path::new(pod::STATE_DIR).with_file_name("");
     let config = uplink::Config { agent, pod_name, pod_uid, trust, operator, authority, mounts };
-    let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(THREADS).enable_all().build()?;
-    let ended = runtime.block_on(sidecar::run(config, capture, if monitor { Mode::Monitor } else { Mode::Enforce }));
+    let runtime =
+        tokio::runtime::Builder::new_multi_thread().worker_threads(THREADS).enable_all().build()?;
+    let ended = runtime.block_on(sidecar::run(
+        config,
+        capture,
+        if monitor { Mode::Monitor } else { Mode::Enforce },
+    ));
     // A name lookup that hangs cannot be cancelled, and must not keep a finished Job alive.
     runtime.shutdown_background();
     ended

@@ -22,10 +22,14 @@ const OPAQUE_BODY: &str = r#"{"(body)":true}"#;
 pub(crate) async fn call(mut visit: Visit, mut head: Head, body: Body) -> Answer {
     let name = head.action(visit.upstream());
     let lenient = lenient_reading(&name);
-    let action = Action { name: &name, also_read_as: lenient.as_deref(), arguments: Arguments::NONE };
+    let action =
+        Action { name: &name, also_read_as: lenient.as_deref(), arguments: Arguments::NONE };
     let (judge, upstream) = (visit.terms.judge(), visit.upstream());
-    let (reads, names) = (judge.reads_arguments(upstream, &action), judge.names_arguments(upstream, &action));
-    let inspects = reads || upstream.asserts(Assertion::Aip) || !judge.scan(DlpScope::Request, [name.as_str()]).is_empty();
+    let (reads, names) =
+        (judge.reads_arguments(upstream, &action), judge.names_arguments(upstream, &action));
+    let inspects = reads
+        || upstream.asserts(Assertion::Aip)
+        || !judge.scan(DlpScope::Request, [name.as_str()]).is_empty();
 
     let (whole, streamed) = if inspects && !body.is_end_stream() {
         match web::read_body(&mut visit, &mut head, body).await {
@@ -38,16 +42,36 @@ pub(crate) async fn call(mut visit: Visit, mut head: Head, body: Body) -> Answer
     let media = media_type(&head.headers);
     let (made, sent) = match argument_parts(visit.upstream(), &head, &name, &whole, &media, names) {
         Ok(parts) => parts,
-        Err(why) => return web::unjudged(&visit, head, streamed.unwrap_or_else(|| whole.clone().into()), why).await,
+        Err(why) => {
+            return web::unjudged(
+                &visit,
+                head,
+                streamed.unwrap_or_else(|| whole.clone().into()),
+                why,
+            )
+            .await;
+        }
     };
-    let parts: Vec<Json<'_>> = made.iter().filter_map(|part| Json::parse(part.as_bytes()).ok()).chain(sent).collect();
-    let call = Call { upstream: visit.upstream(), actions: &[Action { arguments: Arguments(&parts), ..action }], housekeeping: false };
+    let parts: Vec<Json<'_>> =
+        made.iter().filter_map(|part| Json::parse(part.as_bytes()).ok()).chain(sent).collect();
+    let call = Call {
+        upstream: visit.upstream(),
+        actions: &[Action { arguments: Arguments(&parts), ..action }],
+        housekeeping: false,
+    };
     let content = |scan: &mut Scan| {
-        let body = if media == FORM && sent.is_none() { scan_fields(&whole, scan).map(String::into_bytes) } else { scan.body(&whole) };
+        let body = if media == FORM && sent.is_none() {
+            scan_fields(&whole, scan).map(String::into_bytes)
+        } else {
+            scan.body(&whole)
+        };
         (head.scan(visit.upstream(), scan), body)
     };
     let hash = |(redactions, body): &(Redactions, Option<Vec<u8>>), _| {
-        request_hash(redactions.query.as_ref().or(head.query.as_ref()), body.as_deref().unwrap_or(&whole))
+        request_hash(
+            redactions.query.as_ref().or(head.query.as_ref()),
+            body.as_deref().unwrap_or(&whole),
+        )
     };
     let (calls, (redactions, redacted)) = match visit.admit(&call, content, hash) {
         Ok(admitted) => admitted,
@@ -57,12 +81,19 @@ pub(crate) async fn call(mut visit: Visit, mut head: Head, body: Body) -> Answer
         }
     };
     head.redact(redactions);
-    let body = streamed.unwrap_or_else(|| head.whole(redacted.map_or(whole, |redacted| visit.terms.gate.room.adopt(redacted))));
+    let body = streamed.unwrap_or_else(|| {
+        head.whole(redacted.map_or(whole, |redacted| visit.terms.gate.room.adopt(redacted)))
+    });
     exchange(&visit, head, &calls, body).await
 }
 
 /// Sends an admitted request and screens its response.
-pub(crate) async fn exchange(visit: &Visit, mut head: Head, calls: &[Subject], body: Body) -> Answer {
+pub(crate) async fn exchange(
+    visit: &Visit,
+    mut head: Head,
+    calls: &[Subject],
+    body: Body,
+) -> Answer {
     if visit.response_scan(calls).is_enforced() {
         head.ask_for_plain();
     } else if visit.limits_size() && visit.terms.enforces() {
@@ -80,18 +111,29 @@ pub(crate) async fn discover(visit: Visit, mut head: Head) -> Answer {
 }
 
 /// Admits a request that has no body and is no call.
-pub(crate) fn admit_housekeeping(visit: &Visit, head: &mut Head) -> Result<Vec<Subject>, crate::gate::Refused> {
+pub(crate) fn admit_housekeeping(
+    visit: &Visit,
+    head: &mut Head,
+) -> Result<Vec<Subject>, crate::gate::Refused> {
     let name = head.action(visit.upstream());
-    let call = Call { upstream: visit.upstream(), actions: &[Action::new(&name, Arguments::NONE)], housekeeping: true };
-    let (calls, redactions) = visit.admit(&call, |scan| head.scan(visit.upstream(), scan), |_, _| String::new())?;
+    let call = Call {
+        upstream: visit.upstream(),
+        actions: &[Action::new(&name, Arguments::NONE)],
+        housekeeping: true,
+    };
+    let (calls, redactions) =
+        visit.admit(&call, |scan| head.scan(visit.upstream(), scan), |_, _| String::new())?;
     head.redact(redactions);
     Ok(calls)
 }
 
 /// How a server reads the path if it decodes slashes and drops `;parameters`, where that differs.
 fn lenient_reading(action: &str) -> Option<String> {
-    let slashes = ["%2F", "%2f", "%5C", "%5c", "\\"].iter().fold(action.to_owned(), |path, slash| path.replace(slash, "/"));
-    let segments: Vec<_> = slashes.split('/').filter_map(|segment| segment.split(';').next()).collect();
+    let slashes = ["%2F", "%2f", "%5C", "%5c", "\\"]
+        .iter()
+        .fold(action.to_owned(), |path, slash| path.replace(slash, "/"));
+    let segments: Vec<_> =
+        slashes.split('/').filter_map(|segment| segment.split(';').next()).collect();
     Some(segments.join("/")).filter(|lenient| lenient != action)
 }
 
@@ -104,15 +146,24 @@ fn argument_parts<'a>(
     media: &str,
     looked_up: bool,
 ) -> Result<(Vec<String>, Option<Json<'a>>), Refusal> {
-    let mut made = vec![path_parameters(upstream, action), fields(head.query.as_deref().unwrap_or_default().as_bytes())?];
+    let mut made = vec![
+        path_parameters(upstream, action),
+        fields(head.query.as_deref().unwrap_or_default().as_bytes())?,
+    ];
     // Many servers read JSON whatever the Content-Type says.
     let json = match Json::parse(body) {
         _ if body.is_empty() => return Ok((made, None)),
         Ok(json) => Some(json),
-        Err(why) if media == "application/json" || media.ends_with("+json") => return Err(Refusal::malformed(why)),
-        Err(why) if looked_up && body.trim_ascii_start().starts_with(b"{") => return Err(Refusal::malformed(why)),
+        Err(why) if media == "application/json" || media.ends_with("+json") => {
+            return Err(Refusal::malformed(why));
+        }
+        Err(why) if looked_up && body.trim_ascii_start().starts_with(b"{") => {
+            return Err(Refusal::malformed(why));
+        }
         Err(_) if looked_up && media.starts_with("multipart/") => {
-            return Err(Refusal::malformed("a rule names its arguments, and those of a multipart body are not read"));
+            return Err(Refusal::malformed(
+                "a rule names its arguments, and those of a multipart body are not read",
+            ));
         }
         Err(_) => None,
     };
@@ -127,7 +178,8 @@ fn argument_parts<'a>(
 /// The `{name}` segments of the catalogue's first pattern for this action.
 fn path_parameters(upstream: &Upstream, action: &str) -> String {
     let mut patterns = upstream.actions.iter().flat_map(|class| &class.patterns);
-    let pattern = patterns.find(|pattern| pattern.restricts(action)).map_or("", |pattern| pattern.as_str());
+    let pattern =
+        patterns.find(|pattern| pattern.restricts(action)).map_or("", |pattern| pattern.as_str());
     let segments = |text| str::split(text, '/').filter(|segment| !segment.is_empty()).skip(1);
     // A `*` may span segments, so those before it count from the start and those after it from the end.
     let fixed = |(part, _): &(&str, &str)| !part.contains('*');

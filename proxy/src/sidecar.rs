@@ -7,30 +7,52 @@ use std::sync::Arc;
 use anyhow::Context;
 use remit_core::mandate::Mode;
 use remit_core::pod::{self, Capture};
+use remit_transport::admin;
 use remit_transport::shutdown::{self, CancellationToken};
 use remit_transport::uplink::{self, Uplink};
-use remit_transport::admin;
 use tokio::net::{TcpListener, UdpSocket};
 
 use crate::listen::Resolver;
-use crate::{Gate, Issuer, Server, Setup, Shortcuts};
+use crate::{Gate, Issuer, Lookup, Server, Setup, Shortcuts};
 
 /// Runs until `SIGTERM`. `initial_mode` holds until the first bundle arrives.
-pub async fn run(config: uplink::Config, capture: Capture, initial_mode: Mode) -> anyhow::Result<()> {
+pub async fn run(
+    config: uplink::Config,
+    capture: Capture,
+    initial_mode: Mode,
+) -> anyhow::Result<()> {
     let (stop, registry) = (shutdown::on_signal(), prometheus::Registry::new());
     let issuer = Issuer::open(Path::new(pod::STATE_DIR), Path::new(pod::CA_DIR))?;
+    let resolv_conf = first_resolv_conf()?;
+    let (lookup, resolver) =
+        (Lookup::pinned(&resolv_conf)?, Arc::new(Resolver::parse(&resolv_conf)));
     let uplink = Uplink::start(config, &registry)?;
     let (standing, audit, key) = (uplink.standing(), uplink.audit(), uplink.key().clone());
-    let gate = Gate::new(Setup { standing, initial_mode, audit, key, credentials: pod::CREDENTIALS_DIR.into() }, &registry)?;
+    let gate = Gate::new(
+        Setup {
+            standing,
+            initial_mode,
+            audit,
+            key,
+            credentials: pod::CREDENTIALS_DIR.into(),
+            lookup,
+        },
+        &registry,
+    )?;
     let server = Server::new(gate.clone(), issuer, stop);
 
     // On loopback only: whoever reaches these ports acts as the agent.
-    listen(&server, capture, Ipv4Addr::LOCALHOST.into()).await?;
-    if let Err(error) = listen(&server, capture, Ipv6Addr::LOCALHOST.into()).await {
+    listen(&server, capture, &resolver, Ipv4Addr::LOCALHOST.into()).await?;
+    if let Err(error) = listen(&server, capture, &resolver, Ipv6Addr::LOCALHOST.into()).await {
         tracing::info!(error = format!("{error:#}"), "serving IPv4 only");
     }
-    let anywhere = [(IpAddr::from(Ipv6Addr::UNSPECIFIED), pod::ADMIN_PORT).into(), (Ipv4Addr::UNSPECIFIED, pod::ADMIN_PORT).into()];
-    let listener = TcpListener::bind::<&[std::net::SocketAddr]>(&anywhere).await.context("cannot listen on the admin port")?;
+    let anywhere = [
+        (IpAddr::from(Ipv6Addr::UNSPECIFIED), pod::ADMIN_PORT).into(),
+        (Ipv4Addr::UNSPECIFIED, pod::ADMIN_PORT).into(),
+    ];
+    let listener = TcpListener::bind::<&[std::net::SocketAddr]>(&anywhere)
+        .await
+        .context("cannot listen on the admin port")?;
     tokio::spawn(admin::serve(listener, registry, move || gate.ready(), CancellationToken::new()));
     tracing::info!(?capture, "listening");
 
@@ -39,14 +61,35 @@ pub async fn run(config: uplink::Config, capture: Capture, initial_mode: Mode) -
     Ok(())
 }
 
-async fn listen(server: &Arc<Server>, capture: Capture, address: IpAddr) -> anyhow::Result<()> {
-    let bind = async |port| TcpListener::bind((address, port)).await.with_context(|| format!("cannot listen on {address} port {port}"));
+/// The pod's `resolv.conf` as it was before any of the agent's code ran, also after a restart of the sidecar.
+fn first_resolv_conf() -> anyhow::Result<String> {
+    let kept = Path::new(pod::STATE_DIR).join("resolv.conf");
+    if !kept.exists() {
+        std::fs::copy("/etc/resolv.conf", &kept)
+            .context("cannot keep a copy of /etc/resolv.conf")?;
+    }
+    Ok(std::fs::read_to_string(kept)?)
+}
+
+async fn listen(
+    server: &Arc<Server>,
+    capture: Capture,
+    resolver: &Arc<Resolver>,
+    address: IpAddr,
+) -> anyhow::Result<()> {
+    let bind = async |port| {
+        TcpListener::bind((address, port))
+            .await
+            .with_context(|| format!("cannot listen on {address} port {port}"))
+    };
     match capture {
-        Capture::Explicit => server.serve_explicit(bind(pod::EXPLICIT_PORT).await?, Shortcuts::None),
+        Capture::Explicit => {
+            server.serve_explicit(bind(pod::EXPLICIT_PORT).await?, Shortcuts::None)
+        }
         Capture::Redirect => {
-            let resolver = Resolver::parse(&std::fs::read_to_string("/etc/resolv.conf").unwrap_or_default());
-            let udp = UdpSocket::bind((address, pod::DNS_PORT)).await.context("cannot listen for DNS")?;
-            server.serve_dns(udp, bind(pod::DNS_PORT).await?, Arc::new(resolver));
+            let udp =
+                UdpSocket::bind((address, pod::DNS_PORT)).await.context("cannot listen for DNS")?;
+            server.serve_dns(udp, bind(pod::DNS_PORT).await?, resolver.clone());
             server.serve_redirected(bind(pod::REDIRECT_PORT).await?);
         }
     }

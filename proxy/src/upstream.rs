@@ -1,6 +1,7 @@
 //! Reaching an upstream: its addresses, its TLS, its pooled connections and its credential.
 
 mod dial;
+mod lookup;
 
 use std::path::Path;
 use std::sync::{Arc, LazyLock, OnceLock};
@@ -20,6 +21,7 @@ use rustls::pki_types::pem::PemObject;
 use rustls::{ClientConfig, RootCertStore};
 
 pub(crate) use self::dial::{Dialer, tune};
+pub use self::lookup::Lookup;
 
 /// Shorter than the 5 s for which Node and uvicorn keep an idle connection, so that no call races their closing it.
 const IDLE_LIMIT: Duration = Duration::from_secs(4);
@@ -40,9 +42,9 @@ pub(crate) struct Client {
 }
 
 impl Client {
-    pub(crate) fn new(upstream: Option<&Upstream>, forward_proxy: Option<&str>, public_only: bool) -> Self {
+    pub(crate) fn new(upstream: Option<&Upstream>, dialer: Dialer) -> Self {
         Self {
-            dialer: Dialer::new(forward_proxy, public_only),
+            dialer,
             ca_bundle: upstream.and_then(|upstream| upstream.ca_bundle.clone()),
             http2_only: upstream.is_some_and(|upstream| upstream.protocol == Protocol::Grpc),
             pool: OnceLock::new(),
@@ -50,7 +52,9 @@ impl Client {
     }
 
     pub(crate) async fn send(&self, request: Request<Body>) -> anyhow::Result<Response<Body>> {
-        let pool = self.pool.get_or_init(|| self.build().map_err(|error| format!("its caBundle is unusable: {error}")));
+        let pool = self.pool.get_or_init(|| {
+            self.build().map_err(|error| format!("its caBundle is unusable: {error}"))
+        });
         let answer = pool.as_ref().map_err(|error| anyhow::anyhow!("{error}"))?.request(request);
         let late = |_| anyhow::anyhow!("no answer in {} s", ANSWER_LIMIT.as_secs());
         Ok(tokio::time::timeout(ANSWER_LIMIT, answer).await.map_err(late)??.map(Body::new))
@@ -63,14 +67,17 @@ impl Client {
             Arc::new(roots)
         });
         let mut roots = PUBLIC.clone();
-        for root in CertificateDer::pem_slice_iter(self.ca_bundle.as_deref().unwrap_or_default().as_bytes()) {
+        for root in
+            CertificateDer::pem_slice_iter(self.ca_bundle.as_deref().unwrap_or_default().as_bytes())
+        {
             Arc::make_mut(&mut roots).add(root?)?;
         }
         let tls = ClientConfig::builder_with_provider(tls::provider())
             .with_safe_default_protocol_versions()?
             .with_root_certificates(roots)
             .with_no_client_auth();
-        let connector = HttpsConnectorBuilder::new().with_tls_config(tls).https_or_http().enable_all_versions();
+        let connector =
+            HttpsConnectorBuilder::new().with_tls_config(tls).https_or_http().enable_all_versions();
         Ok(legacy::Client::builder(TokioExecutor::new())
             .timer(TokioTimer::new())
             .pool_timer(TokioTimer::new())
@@ -88,15 +95,25 @@ pub(crate) fn public_roots() -> Vec<CertificateDer<'static>> {
 }
 
 /// The header that authenticates to an upstream. Its file is read for each request, so a change holds at once.
-pub(crate) fn credential(folder: &Path, upstream: &Upstream) -> Result<Option<(HeaderName, HeaderValue)>, Refusal> {
+pub(crate) fn credential(
+    folder: &Path,
+    upstream: &Upstream,
+) -> Result<Option<(HeaderName, HeaderValue)>, Refusal> {
     let Some(secret) = upstream.secret_header() else { return Ok(None) };
     let refuse = |why: &str| {
-        Refusal::new(Reason::CredentialMissing, format_args!("the credential {:?} for {} {why}", secret.key, upstream.name))
+        Refusal::new(
+            Reason::CredentialMissing,
+            format_args!("the credential {:?} for {} {why}", secret.key, upstream.name),
+        )
     };
     let plain_name = !secret.key.contains('/') && !secret.key.starts_with('.');
     let text = plain_name.then(|| std::fs::read_to_string(folder.join(secret.key)).ok()).flatten();
-    let text = text.filter(|text| !text.trim().is_empty()).ok_or_else(|| refuse("is not among the Agent's credentials"))?;
-    let header = HeaderName::try_from(secret.header).ok().zip(HeaderValue::try_from(secret.prefix.to_owned() + text.trim()).ok());
+    let text = text
+        .filter(|text| !text.trim().is_empty())
+        .ok_or_else(|| refuse("is not among the Agent's credentials"))?;
+    let header = HeaderName::try_from(secret.header)
+        .ok()
+        .zip(HeaderValue::try_from(secret.prefix.to_owned() + text.trim()).ok());
     let (name, mut value) = header.ok_or_else(|| refuse("does not fit in a header"))?;
     value.set_sensitive(true);
     Ok(Some((name, value)))

@@ -29,10 +29,16 @@ use crate::{graphql, grpc, mcp, rest};
 
 pub(crate) type Answer = Result<Response<Body>, Refused>;
 
-pub(crate) async fn answer(server: &Arc<Server>, arrival: &Arrival, slot: &Slot, request: Request<Body>) -> Response<Body> {
+pub(crate) async fn answer(
+    server: &Arc<Server>,
+    arrival: &Arrival,
+    slot: &Slot,
+    request: Request<Body>,
+) -> Response<Body> {
     let terms = server.gate.terms();
     if request.method() == Method::CONNECT && matches!(arrival, Arrival::AtProxy { .. }) {
-        return connect(server, terms, slot, request).unwrap_or_else(|refused| refusal::respond(Protocol::Http, &refused));
+        return connect(server, terms, slot, request)
+            .unwrap_or_else(|refused| refusal::respond(Protocol::Http, &refused));
     }
     let (parts, body) = request.into_parts();
     let mut protocol = refusal::guess_protocol(&parts.headers);
@@ -40,7 +46,9 @@ pub(crate) async fn answer(server: &Arc<Server>, arrival: &Arrival, slot: &Slot,
         Ok(place) => {
             let fault = place.fault.clone().or_else(|| hygiene::check(&parts).err());
             let head = Head::new(parts, place);
-            match route::upstream_for(&terms, &head).and_then(|name| terms.visit(name, &head.origin.host)) {
+            match route::upstream_for(&terms, &head)
+                .and_then(|name| terms.visit(name, &head.origin.host))
+            {
                 Some(visit) => {
                     protocol = visit.upstream().protocol;
                     dispatch(visit, head, body, fault).await
@@ -48,7 +56,13 @@ pub(crate) async fn answer(server: &Arc<Server>, arrival: &Arrival, slot: &Slot,
                 None => stray(&terms, head, body).await,
             }
         }
-        Err(refusal) => Err(terms.refuse(&Subject { action: format!("{} {}", parts.method, parts.uri.path()), ..Subject::default() }, refusal)),
+        Err(refusal) => Err(terms.refuse(
+            &Subject {
+                action: format!("{} {}", parts.method, parts.uri.path()),
+                ..Subject::default()
+            },
+            refusal,
+        )),
     };
     answer.unwrap_or_else(|refused| refusal::respond(protocol, &refused))
 }
@@ -58,7 +72,9 @@ async fn dispatch(visit: Visit, head: Head, body: Body, fault: Option<Refusal>) 
         return unjudged(&visit, head, body, fault).await;
     }
     match visit.upstream().protocol {
-        Protocol::Mcp if route::is_discovery(&head, visit.upstream()) => rest::discover(visit, head).await,
+        Protocol::Mcp if route::is_discovery(&head, visit.upstream()) => {
+            rest::discover(visit, head).await
+        }
         Protocol::Mcp => mcp::call(visit, head, body).await,
         Protocol::GraphQl => graphql::call(visit, head, body).await,
         Protocol::Grpc => grpc::call(visit, head, body).await,
@@ -87,7 +103,11 @@ async fn stray(terms: &Terms, mut head: Head, body: Body) -> Answer {
         Ok(subject) => {
             let upgrade = head.allow_upgrade();
             let response = head.send_with(terms.elsewhere(), body).await;
-            Ok(head::splice(upgrade, response.map_err(|error| terms.refuse(&subject, unavailable(&error)))?, terms))
+            Ok(head::splice(
+                upgrade,
+                response.map_err(|error| terms.refuse(&subject, unavailable(&error)))?,
+                terms,
+            ))
         }
         Err(refused) => {
             body::discard(body);
@@ -98,7 +118,8 @@ async fn stray(terms: &Terms, mut head: Head, body: Body) -> Answer {
 
 fn connect(server: &Arc<Server>, terms: Terms, slot: &Slot, request: Request<Body>) -> Answer {
     let Some((host, port)) = request.uri().host().zip(request.uri().port_u16()) else {
-        return Err(terms.refuse(&Subject::default(), Refusal::malformed("CONNECT needs a host and a port")));
+        return Err(terms
+            .refuse(&Subject::default(), Refusal::malformed("CONNECT needs a host and a port")));
     };
     let plan = Plan::new(terms, route::plain_host(host), port, None)?;
     let (owner, slot) = (server.clone(), slot.clone());
@@ -111,7 +132,11 @@ fn connect(server: &Arc<Server>, terms: Terms, slot: &Slot, request: Request<Bod
 }
 
 /// A request's whole body, decompressed. The visit is renewed, so that sending slowly keeps no old bundle in force.
-pub(crate) async fn read_body(visit: &mut Visit, head: &mut Head, body: Body) -> Result<Bytes, (Refusal, Body)> {
+pub(crate) async fn read_body(
+    visit: &mut Visit,
+    head: &mut Head,
+    body: Body,
+) -> Result<Bytes, (Refusal, Body)> {
     let body = match Encoding::of(&head.headers) {
         Ok(encoding) => encoding.decode(&mut head.headers, body),
         Err(why) => return Err((Refusal::malformed(why), body)),

@@ -10,7 +10,7 @@ fn resolve(path: &str) -> Vec<&str> {
     for segment in path.split('/').filter(|segment| !matches!(*segment, "" | ".")) {
         match segment {
             ".." if segments.last().is_some_and(|last| *last != "..") || path.starts_with('/') => {
-                drop(segments.pop())
+                _ = segments.pop()
             }
             _ => segments.push(segment),
         }

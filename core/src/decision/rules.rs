@@ -104,8 +104,8 @@ pub(super) fn protected_paths(policy: &Policy) -> &[String] {
 }
 
 pub(super) fn names_arguments(policy: &Policy, upstream: &Upstream, action: &Action<'_>) -> bool {
-     rules_for(policy, upstream, action)
-            .any(|(rule, _)| !rule.args.is_empty() || rule.strict_args == Some(true))
+    rules_for(policy, upstream, action)
+        .any(|(rule, _)| !rule.args.is_empty() || rule.strict_args == Some(true))
 }
 
 pub(super) fn check_allowed(policy: &Policy, action: &Action<'_>) -> Result<(), Refusal> {
@@ -121,12 +121,10 @@ pub(super) fn check_allowed(policy: &Policy, action: &Action<'_>) -> Result<(), 
 
 fn check_protected_paths(policy: &Policy, action: &Action<'_>) -> Result<(), Refusal> {
     let protected = protected_paths(policy);
- if protected.is_empty() { return Ok(()); }
-    match action
-        .arguments
-        .strings()
-        .find_map(|text| paths::names_protected(&text, protected))
-    {
+    if protected.is_empty() {
+        return Ok(());
+    }
+    match action.arguments.strings().find_map(|text| paths::names_protected(&text, protected)) {
         Some(index) => {
             Err(Refusal::new(Reason::ProtectedPath, "an argument names a protected path")
                 .by(policy.rule.join(format_args!("tools.protectedPaths[{index}]"))))

@@ -135,8 +135,8 @@ fn a_match_is_caught_wherever_chunks_split_it() {
         let text = format!("before; {secret}; after");
         let escaped: String = secret.encode_utf16().map(|unit| format!("\\u{unit:04x}")).collect();
         let json = format!(r#"{{"a":[1,"{escaped}"]}}"#);
-        let cases: [(fn(Scan) -> StreamScan, _, _); 2] = [
-            (StreamScan::text, text, "before; [REDACTED:x]; after"),
+        let cases = [
+            (StreamScan::text as fn(Scan) -> StreamScan, text, "before; [REDACTED:x]; after"),
             (StreamScan::json, json, r#"{"a":[1,"[REDACTED:x]"]}"#),
         ];
         for (open, input, expected) in cases {

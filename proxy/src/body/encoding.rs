@@ -37,10 +37,15 @@ impl Encoding {
 
     /// How a body is encoded, unless it could not be read as its receiver would read it.
     pub(crate) fn of(headers: &HeaderMap) -> Result<Self, &'static str> {
-        let content_type = headers.get(CONTENT_TYPE).map(|value| value.as_bytes().to_ascii_lowercase()).unwrap_or_default();
+        let content_type = headers
+            .get(CONTENT_TYPE)
+            .map(|value| value.as_bytes().to_ascii_lowercase())
+            .unwrap_or_default();
         let keeps_ascii = |charset: &str| {
             let charset = charset.trim_start_matches(['=', ' ', '"']);
-            ["utf-8", "utf8", "us-ascii", "iso-8859-", "latin", "windows-125"].iter().any(|known| charset.starts_with(known))
+            ["utf-8", "utf8", "us-ascii", "iso-8859-", "latin", "windows-125"]
+                .iter()
+                .any(|known| charset.starts_with(known))
         };
         if !String::from_utf8_lossy(&content_type).split("charset").skip(1).all(keeps_ascii) {
             return Err("its charset cannot be inspected; use UTF-8");
@@ -56,7 +61,8 @@ impl Encoding {
 
     /// Undoes the compression, and takes it out of `headers`.
     pub(crate) fn decode(self, headers: &mut HeaderMap, body: Body) -> Body {
-        let source = |body: Body| StreamReader::new(body.into_data_stream().map_err(io::Error::other));
+        let source =
+            |body: Body| StreamReader::new(body.into_data_stream().map_err(io::Error::other));
         let decoded = match self {
             Self::Identity => return body,
             Self::Gzip => {
@@ -67,7 +73,10 @@ impl Encoding {
             Self::Deflate => chunks(ZlibDecoder::new(source(body))),
             Self::Brotli => chunks(BrotliDecoder::new(source(body))),
             Self::Zstd => {
-                let mut zstd = ZstdDecoder::with_params(source(body), &[DParameter::window_log_max(ZSTD_WINDOW_LOG)]);
+                let mut zstd = ZstdDecoder::with_params(
+                    source(body),
+                    &[DParameter::window_log_max(ZSTD_WINDOW_LOG)],
+                );
                 zstd.multiple_members(true);
                 chunks(zstd)
             }

@@ -25,8 +25,13 @@ impl Event {
     pub(crate) fn encode(&self) -> Vec<u8> {
         let retry = self.retry.map(|retry| retry.to_string());
         let fields = [("event: ", &self.name), ("id: ", &self.id), ("retry: ", &retry)];
-        let fields = fields.into_iter().filter_map(|(name, value)| Some((name, value.as_ref()?.as_bytes())));
-        let data = self.data.iter().flat_map(|data| data.split(|byte| b"\r\n".contains(byte))).map(|line| ("data: ", line));
+        let fields =
+            fields.into_iter().filter_map(|(name, value)| Some((name, value.as_ref()?.as_bytes())));
+        let data = self
+            .data
+            .iter()
+            .flat_map(|data| data.split(|byte| b"\r\n".contains(byte)))
+            .map(|line| ("data: ", line));
         let mut text = Vec::new();
         for (name, value) in fields.chain(data) {
             [name.as_bytes(), value, b"\n"].iter().for_each(|part| text.extend_from_slice(part));
@@ -50,7 +55,14 @@ impl Events {
     /// `line` and `data` bound one event.
     pub(crate) fn new(body: Body, line: Buffer, data: Buffer) -> Self {
         let source = body.into_data_stream();
-        Self { source, unread: Bytes::new(), line, data, event: Event::default(), after_carriage_return: false }
+        Self {
+            source,
+            unread: Bytes::new(),
+            line,
+            data,
+            event: Event::default(),
+            after_carriage_return: false,
+        }
     }
 
     /// The next event. One that the stream ends in the middle of is dropped, as clients drop it.
@@ -58,7 +70,8 @@ impl Events {
         while let Some(line) = self.next_line().await? {
             let line = line.strip_prefix(BYTE_ORDER_MARK).unwrap_or(&line);
             let mut parts = line.splitn(2, |&byte| byte == b':');
-            let (field, value) = (parts.next().unwrap_or_default(), parts.next().unwrap_or_default());
+            let (field, value) =
+                (parts.next().unwrap_or_default(), parts.next().unwrap_or_default());
             let value = value.strip_prefix(b" ").unwrap_or(value);
             let text = || String::from_utf8_lossy(value).into_owned();
             match field {
@@ -112,13 +125,21 @@ mod tests {
     async fn every_line_ending_and_split_reads_the_same() {
         let text = "\u{feff}event: a\r\ndata: 1\r\ndata:2\r\nid: 7\r\n\r\ndata\rretry: 5\rother: x\r\rdata: cut";
         for size in 1..text.len() {
-            let chunks: Vec<_> = text.as_bytes().chunks(size).map(|chunk| Ok::<_, String>(chunk.to_vec())).collect();
+            let chunks: Vec<_> =
+                text.as_bytes().chunks(size).map(|chunk| Ok::<_, String>(chunk.to_vec())).collect();
             let (room, mut written) = (Room::default(), Vec::new());
-            let mut events = Events::new(Body::from_stream(futures::stream::iter(chunks)), room.buffer(99), room.buffer(99));
+            let mut events = Events::new(
+                Body::from_stream(futures::stream::iter(chunks)),
+                room.buffer(99),
+                room.buffer(99),
+            );
             while let Some(event) = events.next().await.unwrap() {
                 written.extend(event.encode());
             }
-            assert_eq!(String::from_utf8(written).unwrap(), "event: a\nid: 7\ndata: 1\ndata: 2\n\nretry: 5\ndata: \n\n");
+            assert_eq!(
+                String::from_utf8(written).unwrap(),
+                "event: a\nid: 7\ndata: 1\ndata: 2\n\nretry: 5\ndata: \n\n"
+            );
         }
     }
 }

@@ -33,15 +33,22 @@ pub(crate) fn filtered(body: Body, filter: impl Filter) -> Body {
     }
     let frames = stream::unfold(Some((body, filter)), |state| async move {
         let (mut body, mut filter) = state?;
-        let (data, trailers, more) = match body.frame().await.map(|frame| frame.map(Frame::into_data)) {
-            Some(Ok(Ok(chunk))) => (filter.chunk(chunk).map_err(axum::Error::new), None, true),
-            Some(Ok(Err(last))) => (filter.end().map_err(axum::Error::new), last.into_trailers().ok(), false),
-            Some(Err(error)) => (Err(error), None, false),
-            None => (filter.end().map_err(axum::Error::new), None, false),
-        };
-        let trailers = trailers.filter(|_| data.is_ok()).map(|all| filter.trailers(all).map(Frame::trailers).map_err(axum::Error::new));
+        let (data, trailers, more) =
+            match body.frame().await.map(|frame| frame.map(Frame::into_data)) {
+                Some(Ok(Ok(chunk))) => (filter.chunk(chunk).map_err(axum::Error::new), None, true),
+                Some(Ok(Err(last))) => {
+                    (filter.end().map_err(axum::Error::new), last.into_trailers().ok(), false)
+                }
+                Some(Err(error)) => (Err(error), None, false),
+                None => (filter.end().map_err(axum::Error::new), None, false),
+            };
+        let trailers = trailers
+            .filter(|_| data.is_ok())
+            .map(|all| filter.trailers(all).map(Frame::trailers).map_err(axum::Error::new));
         let next = (more && data.is_ok()).then_some((body, filter));
-        let data = Some(data).filter(|data| !data.as_ref().is_ok_and(Bytes::is_empty)).map(|data| data.map(Frame::data));
+        let data = Some(data)
+            .filter(|data| !data.as_ref().is_ok_and(Bytes::is_empty))
+            .map(|data| data.map(Frame::data));
         Some((stream::iter(data.into_iter().chain(trailers)), next))
     });
     Body::new(StreamBody::new(frames.flatten()))
@@ -62,7 +69,10 @@ impl HttpBody for Until {
     type Data = Bytes;
     type Error = axum::Error;
 
-    fn poll_frame(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Result<Frame<Bytes>, axum::Error>>> {
+    fn poll_frame(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<Bytes>, axum::Error>>> {
         match self.cut.as_mut().map(|cut| cut.as_mut().poll(cx)) {
             None => Poll::Ready(None),
             Some(Poll::Pending) => Pin::new(&mut self.body).poll_frame(cx),

@@ -55,8 +55,14 @@ impl Claim {
         if length > self.limit {
             return Err(Full::Body);
         }
-        let bound = self.limit.saturating_mul(2).saturating_add(if length <= SMALL { 2 * RESERVE } else { RESERVE });
-        let change = |used: usize| (used - self.held).checked_add(length).filter(|now| *now <= bound.max(used));
+        let bound = self.limit.saturating_mul(2).saturating_add(if length <= SMALL {
+            2 * RESERVE
+        } else {
+            RESERVE
+        });
+        let change = |used: usize| {
+            (used - self.held).checked_add(length).filter(|now| *now <= bound.max(used))
+        };
         self.room.0.fetch_update(Relaxed, Relaxed, change).map_err(|_| Full::Room)?;
         self.held = length;
         Ok(())

@@ -1,6 +1,8 @@
 //! AIP's four metrics, and two of Remit's. Every label comes from the bundle or a fixed list, never from the agent.
 
-use prometheus::{Histogram, HistogramOpts, IntCounter, IntCounterVec, Opts, Registry, exponential_buckets};
+use prometheus::{
+    Histogram, HistogramOpts, IntCounter, IntCounterVec, Opts, Registry, exponential_buckets,
+};
 use remit_core::audit::{Decision, DlpAction, DlpScope, Entry};
 
 pub(super) struct Metrics {
@@ -19,22 +21,39 @@ impl Metrics {
             registry.register(Box::new(counter.clone())).map(|()| counter)
         };
         let holds = IntCounter::new("aip_holds_total", "Calls held for approval.")?;
-        let latency = HistogramOpts::new("aip_verification_latency_seconds", "Time taken to reach the verdict on a call.");
-        let verification = Histogram::with_opts(latency.buckets(exponential_buckets(0.000_025, 4.0, 9)?))?;
+        let latency = HistogramOpts::new(
+            "aip_verification_latency_seconds",
+            "Time taken to reach the verdict on a call.",
+        );
+        let verification =
+            Histogram::with_opts(latency.buckets(exponential_buckets(0.000_025, 4.0, 9)?))?;
         registry.register(Box::new(holds.clone()))?;
         registry.register(Box::new(verification.clone()))?;
         Ok(Self {
             calls: counter("aip_calls_total", "Calls, by decision.", &["upstream", "decision"])?,
-            denials: counter("aip_denials_total", "Calls refused and responses withheld.", &["upstream", "code", "reason"])?,
-            monitored: counter("remit_monitored_total", "What Monitor mode would have refused.", &["upstream", "reason"])?,
-            dlp: counter("remit_dlp_matches_total", "Calls in which a DLP rule matched.", &["rule", "scope", "action"])?,
+            denials: counter(
+                "aip_denials_total",
+                "Calls refused and responses withheld.",
+                &["upstream", "code", "reason"],
+            )?,
+            monitored: counter(
+                "remit_monitored_total",
+                "What Monitor mode would have refused.",
+                &["upstream", "reason"],
+            )?,
+            dlp: counter(
+                "remit_dlp_matches_total",
+                "Calls in which a DLP rule matched.",
+                &["rule", "scope", "action"],
+            )?,
             holds,
             verification,
         })
     }
 
     pub(super) fn count(&self, entry: &Entry) {
-        let [upstream, code, reason] = [&entry.upstream, &entry.error_code, &entry.reason].map(|label| label.as_deref().unwrap_or_default());
+        let [upstream, code, reason] = [&entry.upstream, &entry.error_code, &entry.reason]
+            .map(|label| label.as_deref().unwrap_or_default());
         let decision = match entry.decision {
             Decision::Allow => "ALLOW",
             Decision::Deny => {

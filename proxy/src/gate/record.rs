@@ -35,14 +35,25 @@ pub(crate) struct Refused {
 
 impl Terms {
     /// Records a verdict. Nothing may be sent on unless this succeeds.
-    pub(crate) fn record(&self, subject: &Subject, verdict: Verdict, scope: DlpScope) -> Result<Option<Uuid>, Refused> {
+    pub(crate) fn record(
+        &self,
+        subject: &Subject,
+        verdict: Verdict,
+        scope: DlpScope,
+    ) -> Result<Option<Uuid>, Refused> {
         let mut entry = self.entry(subject, &verdict, scope);
         let (event, refusal) = match self.gate.setup.audit.record(entry.clone()) {
             Ok(event) => (Some(event), verdict.refusal),
             Err(error) => {
                 tracing::error!(%error, "cannot record a call");
-                let unrecorded = Refusal::new(Reason::AuditUnavailable, format_args!("the call cannot be recorded: {error}"));
-                let verdict = verdict.refusal.map_or_else(|| Verdict::of(unrecorded, self.enforces()), |refusal| Verdict::of(refusal, true));
+                let unrecorded = Refusal::new(
+                    Reason::AuditUnavailable,
+                    format_args!("the call cannot be recorded: {error}"),
+                );
+                let verdict = verdict.refusal.map_or_else(
+                    || Verdict::of(unrecorded, self.enforces()),
+                    |refusal| Verdict::of(refusal, true),
+                );
                 entry = self.entry(subject, &verdict, scope);
                 (None, verdict.refusal)
             }
@@ -60,10 +71,19 @@ impl Terms {
     /// Records a try at something outside the catalogue, which only Monitor mode lets through.
     pub(crate) fn stray(&self, host: String, action: String) -> Result<Subject, Refused> {
         let message = format!("{action} at {host} belongs to no upstream in the catalogue");
-        let unresolved = self.bundle().unresolved.as_ref().map(|why| Refusal::new(Reason::NotGranted, &why.value).by(why.rule.clone()));
-        let refusal = self.lapse.clone().or(unresolved).unwrap_or_else(|| Refusal::new(Reason::UnknownUpstream, message));
+        let unresolved = self
+            .bundle()
+            .unresolved
+            .as_ref()
+            .map(|why| Refusal::new(Reason::NotGranted, &why.value).by(why.rule.clone()));
+        let refusal = self
+            .lapse
+            .clone()
+            .or(unresolved)
+            .unwrap_or_else(|| Refusal::new(Reason::UnknownUpstream, message));
         let subject = Subject { host: Some(host), action, ..Subject::default() };
-        let event = self.record(&subject, Verdict::of(refusal, self.enforces()), DlpScope::Request)?;
+        let event =
+            self.record(&subject, Verdict::of(refusal, self.enforces()), DlpScope::Request)?;
         Ok(Subject { event, ..subject })
     }
 
@@ -71,9 +91,14 @@ impl Terms {
         let bundle = self.bundle();
         let cause = verdict.refusal.as_ref().or(verdict.observed.as_ref());
         let unenforced = verdict.findings.iter().find(|finding| !finding.enforced);
-        let rule = cause.map_or(unenforced.map(|finding| &finding.rule), |cause| cause.rule.as_ref());
+        let rule =
+            cause.map_or(unenforced.map(|finding| &finding.rule), |cause| cause.rule.as_ref());
         let event = |finding: &dlp::Finding| {
-            let action = if finding.action == dlp::DlpAction::Block { DlpAction::Blocked } else { DlpAction::Redacted };
+            let action = if finding.action == dlp::DlpAction::Block {
+                DlpAction::Blocked
+            } else {
+                DlpAction::Redacted
+            };
             DlpEvent { rule: finding.name.clone(), scope, action }
         };
         Entry {
@@ -106,7 +131,8 @@ impl Terms {
             "eventId": event,
         });
         // Most clients show the message alone.
-        let message = rule.map_or_else(|| refusal.to_string(), |rule| format!("{refusal} ({rule})"));
+        let message =
+            rule.map_or_else(|| refusal.to_string(), |rule| format!("{refusal} ({rule})"));
         Refused { reason: refusal.reason, message, data: Box::new(data) }
     }
 }

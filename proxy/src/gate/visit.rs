@@ -48,13 +48,19 @@ impl Visit {
     /// The same visit under what is in force now, for streams that outlive a bundle.
     pub(crate) fn renewed(&self) -> Self {
         let terms = self.terms.gate.terms();
-        let target = terms.edition.upstreams.get(&self.upstream().name).unwrap_or(&self.target).clone();
+        let target =
+            terms.edition.upstreams.get(&self.upstream().name).unwrap_or(&self.target).clone();
         Self { terms, target, host: self.host.clone(), credential: self.credential.clone() }
     }
 
     pub(crate) fn subject(&self, action: &str) -> Subject {
         let upstream = Some(self.upstream().name.clone());
-        Subject { upstream, host: self.host.clone(), action: action.to_owned(), ..Subject::default() }
+        Subject {
+            upstream,
+            host: self.host.clone(),
+            action: action.to_owned(),
+            ..Subject::default()
+        }
     }
 
     /// Judges a call and records it, a record for each action. Housekeeping that simply passes leaves none.
@@ -73,8 +79,13 @@ impl Visit {
             None => terms.judge().decide(call, &terms.gate.usage, |scan| redacted = content(scan)),
         };
         timer.observe_duration();
-        if let (None, Err(missing)) = (&verdict.refusal, &self.credential) && (terms.enforces() || verdict.observed.is_none()) {
-            verdict = Verdict { findings: verdict.findings, ..Verdict::of(missing.clone(), terms.enforces()) };
+        if let (None, Err(missing)) = (&verdict.refusal, &self.credential)
+            && (terms.enforces() || verdict.observed.is_none())
+        {
+            verdict = Verdict {
+                findings: verdict.findings,
+                ..Verdict::of(missing.clone(), terms.enforces())
+            };
         }
         let record = |(index, action): (usize, &Action<'_>)| {
             let mut subject = self.subject(action.name);
@@ -84,7 +95,8 @@ impl Visit {
             }
             Ok(subject)
         };
-        let recorded: Vec<Result<Subject, Refused>> = call.actions.iter().enumerate().map(record).collect();
+        let recorded: Vec<Result<Subject, Refused>> =
+            call.actions.iter().enumerate().map(record).collect();
         Ok((recorded.into_iter().collect::<Result<_, _>>()?, redacted))
     }
 
@@ -98,12 +110,18 @@ impl Visit {
 
     /// Records what a response adds to its call's record, if anything.
     pub(crate) fn settle(&self, subject: &Subject, verdict: Verdict) -> Result<(), Refused> {
-        if verdict == Verdict::default() { Ok(()) } else { self.terms.record(subject, verdict, DlpScope::Response).map(drop) }
+        if verdict == Verdict::default() {
+            Ok(())
+        } else {
+            self.terms.record(subject, verdict, DlpScope::Response).map(drop)
+        }
     }
 
     /// The rules for a response to these calls.
     pub(crate) fn response_scan(&self, calls: &[Subject]) -> Scan {
-        self.terms.judge().scan(dlp::DlpScope::Response, calls.iter().map(|call| call.action.as_str()))
+        self.terms
+            .judge()
+            .scan(dlp::DlpScope::Response, calls.iter().map(|call| call.action.as_str()))
     }
 
     pub(crate) fn limits_size(&self) -> bool {
@@ -112,10 +130,19 @@ impl Visit {
 
     /// The verdict on a response of this size.
     pub(crate) fn weigh_size(&self, size: u64) -> Verdict {
-        let Some(most) = self.terms.bundle().chain.least(&ceiling::MAX_RESPONSE_SIZE).filter(|most| size > most.value.bytes()) else {
+        let Some(most) = self
+            .terms
+            .bundle()
+            .chain
+            .least(&ceiling::MAX_RESPONSE_SIZE)
+            .filter(|most| size > most.value.bytes())
+        else {
             return Verdict::default();
         };
-        let refusal = Refusal::new(Reason::ResponseTooLarge, format_args!("the response is larger than {}", most.value));
+        let refusal = Refusal::new(
+            Reason::ResponseTooLarge,
+            format_args!("the response is larger than {}", most.value),
+        );
         Verdict::of(refusal.by(most.rule), self.terms.enforces())
     }
 
@@ -125,8 +152,16 @@ impl Visit {
         if call.arguments_hash.is_empty() || !self.upstream().asserts(Assertion::Aip) {
             return None;
         }
-        let nonce = random::bytes().inspect_err(|error| tracing::error!(%error, "cannot make a token's nonce")).ok()?;
-        let token = Token::new(setup.audit.agent_id(), &call.action, &call.arguments_hash, nonce, Timestamp::now());
+        let nonce = random::bytes()
+            .inspect_err(|error| tracing::error!(%error, "cannot make a token's nonce"))
+            .ok()?;
+        let token = Token::new(
+            setup.audit.agent_id(),
+            &call.action,
+            &call.arguments_hash,
+            nonce,
+            Timestamp::now(),
+        );
         Some(token.signed(|bytes| setup.key.sign(bytes).to_bytes()))
     }
 
@@ -136,10 +171,18 @@ impl Visit {
         loop {
             next_look(&mut standing).await;
             let terms = self.terms.gate.terms();
-            let gone = || Refusal::new(Reason::UnknownUpstream, "the upstream has left the catalogue");
-            let upstream = terms.bundle().catalogue.get(&self.upstream().name).filter(|now| now.url == self.upstream().url);
-            let reached = upstream.ok_or_else(gone).and_then(|upstream| terms.judge().reaches(upstream));
-            if let Some(refusal) = terms.lapse.clone().or(reached.err()).filter(|_| terms.enforces()) {
+            let gone =
+                || Refusal::new(Reason::UnknownUpstream, "the upstream has left the catalogue");
+            let upstream = terms
+                .bundle()
+                .catalogue
+                .get(&self.upstream().name)
+                .filter(|now| now.url == self.upstream().url);
+            let reached =
+                upstream.ok_or_else(gone).and_then(|upstream| terms.judge().reaches(upstream));
+            if let Some(refusal) =
+                terms.lapse.clone().or(reached.err()).filter(|_| terms.enforces())
+            {
                 return terms.refuse(&subject, refusal);
             }
         }

@@ -3,7 +3,8 @@
 use std::collections::BTreeMap;
 
 use graphql_parser::query::{
-    Definition, FragmentDefinition, OperationDefinition, Selection, SelectionSet, Value, VariableDefinition, parse_query,
+    Definition, FragmentDefinition, OperationDefinition, Selection, SelectionSet, Value,
+    VariableDefinition, parse_query,
 };
 use remit_core::decision::Refusal;
 use remit_protocols::json::{Json, quote};
@@ -26,22 +27,44 @@ pub(super) struct Field {
 pub(super) fn source(bytes: &[u8]) -> Result<String, Refusal> {
     let text = str::from_utf8(bytes).ok().filter(|text| text.len() <= MAX_SOURCE);
     // A lone carriage return ends a comment for some parsers and not for others.
-    text.filter(|text| !text.replace("\r\n", "").contains('\r')).map(str::to_owned).ok_or_else(|| {
-        Refusal::malformed(format_args!("its query is not UTF-8 with plain line ends, of at most {MAX_SOURCE} bytes"))
-    })
+    text.filter(|text| !text.replace("\r\n", "").contains('\r')).map(str::to_owned).ok_or_else(
+        || {
+            Refusal::malformed(format_args!(
+                "its query is not UTF-8 with plain line ends, of at most {MAX_SOURCE} bytes"
+            ))
+        },
+    )
 }
 
-pub(super) fn root_fields(source: &str, name: Option<&str>, variables: Json<'_>, found: &mut Vec<Field>) -> Result<(), Refusal> {
+pub(super) fn root_fields(
+    source: &str,
+    name: Option<&str>,
+    variables: Json<'_>,
+    found: &mut Vec<Field>,
+) -> Result<(), Refusal> {
     // The parser's own words would repeat the agent's text, arguments and all.
-    let document = parse_query::<&str>(source).map_err(|_| Refusal::malformed("its query is not GraphQL, or nests too deeply"))?;
+    let document = parse_query::<&str>(source)
+        .map_err(|_| Refusal::malformed("its query is not GraphQL, or nests too deeply"))?;
     let (mut fragments, mut operations) = (BTreeMap::new(), Vec::new());
     for definition in &document.definitions {
         operations.push(match definition {
-            Definition::Fragment(fragment) if fragments.insert(fragment.name, fragment).is_none() => continue,
-            Definition::Fragment(_) => return Err(Refusal::malformed("two of its fragments have one name")),
-            Definition::Operation(OperationDefinition::SelectionSet(set)) => ("query", None, &[][..], set),
-            Definition::Operation(OperationDefinition::Query(it)) => ("query", it.name, &it.variable_definitions[..], &it.selection_set),
-            Definition::Operation(OperationDefinition::Mutation(it)) => ("mutation", it.name, &it.variable_definitions[..], &it.selection_set),
+            Definition::Fragment(fragment)
+                if fragments.insert(fragment.name, fragment).is_none() =>
+            {
+                continue;
+            }
+            Definition::Fragment(_) => {
+                return Err(Refusal::malformed("two of its fragments have one name"));
+            }
+            Definition::Operation(OperationDefinition::SelectionSet(set)) => {
+                ("query", None, &[][..], set)
+            }
+            Definition::Operation(OperationDefinition::Query(it)) => {
+                ("query", it.name, &it.variable_definitions[..], &it.selection_set)
+            }
+            Definition::Operation(OperationDefinition::Mutation(it)) => {
+                ("mutation", it.name, &it.variable_definitions[..], &it.selection_set)
+            }
             Definition::Operation(OperationDefinition::Subscription(it)) => {
                 ("subscription", it.name, &it.variable_definitions[..], &it.selection_set)
             }
@@ -53,9 +76,14 @@ pub(super) fn root_fields(source: &str, name: Option<&str>, variables: Json<'_>,
     };
     let (variables, before) = (variables.members().collect(), found.len());
     let room = MAX_ARGUMENTS.saturating_sub(found.iter().map(|field| field.arguments.len()).sum());
-    Walk { source, kind, fragments, declared, variables, found, spreads: 0, room }.selections(set)?;
+    Walk { source, kind, fragments, declared, variables, found, spreads: 0, room }
+        .selections(set)?;
     if found.len() == before {
-        found.push(Field { action: format!("{kind}.__typename"), arguments: "{}".into(), escaped: Vec::new() });
+        found.push(Field {
+            action: format!("{kind}.__typename"),
+            arguments: "{}".into(),
+            escaped: Vec::new(),
+        });
     }
     Ok(())
 }
@@ -76,21 +104,39 @@ impl<'s> Walk<'_, 's> {
         for selection in &set.items {
             self.spreads += usize::from(!matches!(selection, Selection::Field(_)));
             if self.found.len() >= MAX_FIELDS || self.spreads > MAX_SPREADS {
-                return Err(Refusal::malformed(format_args!("it has over {MAX_FIELDS} root fields or {MAX_SPREADS} root fragments")));
+                return Err(Refusal::malformed(format_args!(
+                    "it has over {MAX_FIELDS} root fields or {MAX_SPREADS} root fragments"
+                )));
             }
             match selection {
                 // Clients add this everywhere, and it runs nothing.
                 Selection::Field(field) if field.name == "__typename" => {}
                 Selection::Field(field) => {
-                    let mut own = Field { action: format!("{}.{}", self.kind, field.name), arguments: String::new(), escaped: Vec::new() };
-                    self.object(field.arguments.iter().map(|(name, value)| (*name, value)), true, &mut own)?;
-                    Json::parse(own.arguments.as_bytes()).map_err(|why| Refusal::malformed(format_args!("in its arguments {why}")))?;
+                    let mut own = Field {
+                        action: format!("{}.{}", self.kind, field.name),
+                        arguments: String::new(),
+                        escaped: Vec::new(),
+                    };
+                    self.object(
+                        field.arguments.iter().map(|(name, value)| (*name, value)),
+                        true,
+                        &mut own,
+                    )?;
+                    Json::parse(own.arguments.as_bytes()).map_err(|why| {
+                        Refusal::malformed(format_args!("in its arguments {why}"))
+                    })?;
                     self.found.push(own);
                 }
                 Selection::InlineFragment(fragment) => self.selections(&fragment.selection_set)?,
                 Selection::FragmentSpread(spread) => {
                     let fragment = self.fragments.get(spread.fragment_name).copied();
-                    self.selections(&fragment.ok_or_else(|| Refusal::malformed("it spreads a fragment that it lacks"))?.selection_set)?;
+                    self.selections(
+                        &fragment
+                            .ok_or_else(|| {
+                                Refusal::malformed("it spreads a fragment that it lacks")
+                            })?
+                            .selection_set,
+                    )?;
                 }
             }
         }
@@ -115,11 +161,22 @@ impl<'s> Walk<'_, 's> {
     }
 
     /// A variable's default may not use `variables` itself.
-    fn value(&mut self, value: &Value<'s, &'s str>, variables: bool, field: &mut Field) -> Result<(), Refusal> {
+    fn value(
+        &mut self,
+        value: &Value<'s, &'s str>,
+        variables: bool,
+        field: &mut Field,
+    ) -> Result<(), Refusal> {
         match value {
-            Value::Variable(_) if !variables => Err(Refusal::malformed("a variable's default is a variable")),
+            Value::Variable(_) if !variables => {
+                Err(Refusal::malformed("a variable's default is a variable"))
+            }
             Value::Variable(name) => {
-                let default = self.declared.iter().find(|declared| declared.name == *name).and_then(|it| it.default_value.as_ref());
+                let default = self
+                    .declared
+                    .iter()
+                    .find(|declared| declared.name == *name)
+                    .and_then(|it| it.default_value.as_ref());
                 match (self.variables.get(*name).copied(), default) {
                     (None, Some(default)) => self.value(default, false, field),
                     (given, _) => self.write(given.unwrap_or(Json::NULL).text(), field),
@@ -127,11 +184,15 @@ impl<'s> Walk<'_, 's> {
             }
             Value::String(text) => {
                 let by_code = self.source.contains("\\u") || self.source.contains("\\/");
-                field.escaped.extend((by_code && !self.source.contains(text)).then(|| text.clone()));
+                field
+                    .escaped
+                    .extend((by_code && !self.source.contains(text)).then(|| text.clone()));
                 self.write(&quote(text), field)
             }
             Value::Enum(name) => self.write(&quote(name), field),
-            Value::Object(members) => self.object(members.iter().map(|(name, value)| (*name, value)), variables, field),
+            Value::Object(members) => {
+                self.object(members.iter().map(|(name, value)| (*name, value)), variables, field)
+            }
             Value::List(items) => {
                 self.write("[", field)?;
                 for (index, item) in items.iter().enumerate() {
@@ -140,12 +201,18 @@ impl<'s> Walk<'_, 's> {
                 }
                 self.write("]", field)
             }
-            Value::Int(_) | Value::Float(_) | Value::Boolean(_) | Value::Null => self.write(&value.to_string(), field),
+            Value::Int(_) | Value::Float(_) | Value::Boolean(_) | Value::Null => {
+                self.write(&value.to_string(), field)
+            }
         }
     }
 
     fn write(&mut self, text: &str, field: &mut Field) -> Result<(), Refusal> {
-        let too_much = || Refusal::malformed(format_args!("its arguments come to more than {MAX_ARGUMENTS} bytes"));
+        let too_much = || {
+            Refusal::malformed(format_args!(
+                "its arguments come to more than {MAX_ARGUMENTS} bytes"
+            ))
+        };
         self.room = self.room.checked_sub(text.len()).ok_or_else(too_much)?;
         field.arguments.push_str(text);
         Ok(())

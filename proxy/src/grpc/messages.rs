@@ -28,7 +28,10 @@ pub(super) struct Messages {
 
 impl Messages {
     pub(super) fn new(terms: &Terms, headers: &HeaderMap) -> Self {
-        let (encoding, limit) = (headers.get("grpc-encoding").and_then(|name| Encoding::named(name.as_bytes())), terms.body_limit());
+        let (encoding, limit) = (
+            headers.get("grpc-encoding").and_then(|name| Encoding::named(name.as_bytes())),
+            terms.body_limit(),
+        );
         Self { partial: terms.gate.room.buffer(limit.saturating_add(PREFIX)), encoding, limit }
     }
 
@@ -60,7 +63,10 @@ impl Messages {
     fn unpack(&self, framed: &[u8], whole: &mut Vec<u8>) -> Result<(), Fault> {
         let packed = framed.get(PREFIX..).unwrap_or_default();
         let unpacker: Box<dyn Read + '_> = match (framed.first(), self.encoding) {
-            (Some(0), _) => return Ok(whole.extend_from_slice(framed)),
+            (Some(0), _) => {
+                whole.extend_from_slice(framed);
+                return Ok(());
+            }
             (Some(1), Some(Encoding::Gzip)) => Box::new(MultiGzDecoder::new(packed)),
             (Some(1), Some(Encoding::Deflate)) => Box::new(ZlibDecoder::new(packed)),
             _ => return Err(Fault::Unreadable),
@@ -68,9 +74,15 @@ impl Messages {
         // One small chunk can hold many bombs, so together they get the room of one message.
         let (start, room) = (whole.len(), self.limit.saturating_sub(whole.len()));
         whole.extend([0; PREFIX]);
-        let size = unpacker.take(room as u64 + 1).read_to_end(whole).map_err(|_| Fault::Unreadable)?;
-        let size = u32::try_from(size).ok().filter(|_| size <= room).ok_or(Fault::Full(Full::Body))?;
-        whole.iter_mut().skip(start + 1).zip(size.to_be_bytes()).for_each(|(byte, value)| *byte = value);
+        let size =
+            unpacker.take(room as u64 + 1).read_to_end(whole).map_err(|_| Fault::Unreadable)?;
+        let size =
+            u32::try_from(size).ok().filter(|_| size <= room).ok_or(Fault::Full(Full::Body))?;
+        whole
+            .iter_mut()
+            .skip(start + 1)
+            .zip(size.to_be_bytes())
+            .for_each(|(byte, value)| *byte = value);
         Ok(())
     }
 }
@@ -81,7 +93,9 @@ fn length(framed: &[u8]) -> Option<usize> {
 
 /// Overwrites what the rules redact in framed messages. Every length stays, so each message stays valid.
 pub(super) fn mask(mut framed: &mut [u8], scan: &mut Scan) {
-    while let Some((message, rest)) = length(framed).and_then(|length| std::mem::take(&mut framed).split_at_mut_checked(PREFIX + length)) {
+    while let Some((message, rest)) = length(framed)
+        .and_then(|length| std::mem::take(&mut framed).split_at_mut_checked(PREFIX + length))
+    {
         mask_message(message.get_mut(PREFIX..).unwrap_or_default(), scan, 0);
         framed = rest;
     }
@@ -101,7 +115,8 @@ fn mask_message(bytes: &mut [u8], scan: &mut Scan, depth: u8) {
     while let Some((start, end)) = field(bytes, at) {
         let value = bytes.get_mut(start..end).unwrap_or_default();
         // Text can pass for a message. A message mostly begins with field 1, whose tag is a newline.
-        let is_text = str::from_utf8(value).is_ok_and(|text| !text.contains(|c: char| c.is_control() && !c.is_whitespace()));
+        let is_text = str::from_utf8(value)
+            .is_ok_and(|text| !text.contains(|c: char| c.is_control() && !c.is_whitespace()));
         if !is_text || value.starts_with(b"\n") {
             mask_message(value, scan, depth + 1);
         }

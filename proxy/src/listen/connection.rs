@@ -39,26 +39,52 @@ pub(crate) enum Plan {
 
 impl Plan {
     /// `label` is a name that the agent looked up to find `host`, for the record.
-    pub(crate) fn new(terms: Terms, host: String, port: u16, label: Option<String>) -> Result<Self, Refused> {
+    pub(crate) fn new(
+        terms: Terms,
+        host: String,
+        port: u16,
+        label: Option<String>,
+    ) -> Result<Self, Refused> {
         let upstream = upstreams_at(&terms.bundle().catalogue, &host, port).first().copied();
-        match upstream.and_then(|upstream| Some((upstream.url.scheme, terms.visit(&upstream.name, &host)?))) {
-            Some((scheme @ (Scheme::Http | Scheme::Https), _)) => Ok(Self::Open(Origin { tls: scheme == Scheme::Https, host, port })),
-            Some((_, visit)) => Tunnel::to_upstream(visit, host, port).map(|tunnel| Self::Pass(tunnel.into())),
-            None => Tunnel::elsewhere(terms, host, port, label).map(|tunnel| Self::Pass(tunnel.into())),
+        match upstream
+            .and_then(|upstream| Some((upstream.url.scheme, terms.visit(&upstream.name, &host)?)))
+        {
+            Some((scheme @ (Scheme::Http | Scheme::Https), _)) => {
+                Ok(Self::Open(Origin { tls: scheme == Scheme::Https, host, port }))
+            }
+            Some((_, visit)) => {
+                Tunnel::to_upstream(visit, host, port).map(|tunnel| Self::Pass(tunnel.into()))
+            }
+            None => {
+                Tunnel::elsewhere(terms, host, port, label).map(|tunnel| Self::Pass(tunnel.into()))
+            }
         }
     }
 
     // Boxed, because a CONNECT request leads back here.
-    pub(crate) fn follow(self, server: Arc<Server>, stream: impl Stream, slot: Slot) -> BoxFuture<'static, ()> {
+    pub(crate) fn follow(
+        self,
+        server: Arc<Server>,
+        stream: impl Stream,
+        slot: Slot,
+    ) -> BoxFuture<'static, ()> {
         Box::pin(async move {
             match self {
                 Self::Pass(tunnel) => tunnel.run(stream).await,
-                Self::Open(origin) if !origin.tls => server.serve_http(stream, Arrival::For(origin), slot).await,
+                Self::Open(origin) if !origin.tls => {
+                    server.serve_http(stream, Arrival::For(origin), slot).await
+                }
                 Self::Open(origin) => match server.open_tls(&origin, stream).await {
                     Ok(stream) => server.serve_http(stream, Arrival::For(origin), slot).await,
                     Err(error) => {
-                        let subject = Subject { host: Some(origin.authority()), action: "connect".into(), ..Subject::default() };
-                        let why = format!("its TLS handshake failed ({error}); the client must trust the pod's CA");
+                        let subject = Subject {
+                            host: Some(origin.authority()),
+                            action: "connect".into(),
+                            ..Subject::default()
+                        };
+                        let why = format!(
+                            "its TLS handshake failed ({error}); the client must trust the pod's CA"
+                        );
                         tracing::warn!(host = origin.host, why, "cannot open a connection");
                         server.gate.terms().refuse(&subject, Refusal::malformed(why));
                     }
@@ -70,28 +96,47 @@ impl Plan {
 
 impl Server {
     /// The certificate is for the host that the connection was made to, whatever server name the client sends.
-    async fn open_tls<S: Stream>(&self, origin: &Origin, stream: S) -> anyhow::Result<impl Stream + use<S>> {
-        let acceptor = TlsAcceptor::from(self.issuer.server_for(origin.host.trim_matches(['[', ']']))?);
+    async fn open_tls<S: Stream>(
+        &self,
+        origin: &Origin,
+        stream: S,
+    ) -> anyhow::Result<impl Stream + use<S>> {
+        let acceptor =
+            TlsAcceptor::from(self.issuer.server_for(origin.host.trim_matches(['[', ']']))?);
         Ok(timeout(OPENING_LIMIT, acceptor.accept(stream)).await??)
     }
 
-    pub(super) async fn serve_http(self: Arc<Self>, stream: impl Stream, arrival: Arrival, slot: Slot) {
+    pub(super) async fn serve_http(
+        self: Arc<Self>,
+        stream: impl Stream,
+        arrival: Arrival,
+        slot: Slot,
+    ) {
         let (shutdown, used) = (self.shutdown.clone(), AtomicBool::new(false));
         let context = Arc::new((self, arrival, slot));
         let service = service_fn(|request: http::Request<hyper::body::Incoming>| {
             used.store(true, Relaxed);
             let context = context.clone();
-            async move { Ok::<_, Infallible>(web::answer(&context.0, &context.1, &context.2, request.map(Body::new)).await) }
+            async move {
+                Ok::<_, Infallible>(
+                    web::answer(&context.0, &context.1, &context.2, request.map(Body::new)).await,
+                )
+            }
         });
         let mut builder = auto::Builder::new(TokioExecutor::new());
-        builder.http1().timer(TokioTimer::new()).header_read_timeout(IDLE_LIMIT).max_buf_size(READ_BUFFER);
+        builder
+            .http1()
+            .timer(TokioTimer::new())
+            .header_read_timeout(IDLE_LIMIT)
+            .max_buf_size(READ_BUFFER);
         builder
             .http2()
             .max_concurrent_streams(MAX_STREAMS)
             .initial_stream_window_size(WINDOW / 4)
             .initial_connection_window_size(WINDOW)
             .max_send_buf_size(READ_BUFFER);
-        let mut connection = std::pin::pin!(builder.serve_connection_with_upgrades(TokioIo::new(stream), service));
+        let mut connection =
+            std::pin::pin!(builder.serve_connection_with_upgrades(TokioIo::new(stream), service));
         let silent = async {
             tokio::time::sleep(OPENING_LIMIT).await;
             if used.load(Relaxed) {
@@ -109,7 +154,10 @@ impl Server {
         let Err(error) = ended else { return };
         tracing::debug!(%error, "connection failed");
         if let Some(error) = error.downcast_ref::<hyper::Error>().filter(|error| error.is_parse()) {
-            context.0.gate.terms().refuse(&Subject::default(), Refusal::malformed(format_args!("it is not HTTP: {error}")));
+            context.0.gate.terms().refuse(
+                &Subject::default(),
+                Refusal::malformed(format_args!("it is not HTTP: {error}")),
+            );
         }
     }
 }

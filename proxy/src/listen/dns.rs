@@ -35,27 +35,42 @@ pub(crate) struct Resolver {
 
 impl Resolver {
     pub(crate) fn parse(resolv_conf: &str) -> Self {
-        let values = |key| resolv_conf.lines().filter_map(move |line| line.strip_prefix(key)).flat_map(str::split_whitespace);
+        let values = |key| {
+            resolv_conf
+                .lines()
+                .filter_map(move |line| line.strip_prefix(key))
+                .flat_map(str::split_whitespace)
+        };
         Self {
-            nameservers: values("nameserver").filter_map(|address| Some((address.parse::<IpAddr>().ok()?, 53).into())).collect(),
-            search: values("search").map(|domain| format!(".{}", domain.trim_matches('.').to_ascii_lowercase())).collect(),
+            nameservers: values("nameserver")
+                .filter_map(|address| Some((address.parse::<IpAddr>().ok()?, 53).into()))
+                .collect(),
+            search: values("search")
+                .map(|domain| format!(".{}", domain.trim_matches('.').to_ascii_lowercase()))
+                .collect(),
             refused: Mutex::default(),
         }
     }
 
     /// The name as it was asked, then without each search domain that a resolver may have added.
     fn spellings<'a>(&'a self, asked: &'a str) -> impl Iterator<Item = &'a str> {
-        std::iter::once(asked).chain(self.search.iter().filter_map(|domain| asked.strip_suffix(domain)))
+        std::iter::once(asked)
+            .chain(self.search.iter().filter_map(|domain| asked.strip_suffix(domain)))
     }
 
     /// The catalogued host that a query is for.
     fn host_for(&self, catalogue: &Catalogue, asked: &str) -> Option<String> {
         let hosts = || catalogue.iter().map(|upstream| &upstream.url.host);
-        let named = hosts().filter_map(|host| if let Host::Name(name) = host { Some(name) } else { None });
-        let mut exact = self.spellings(asked).filter_map(|spelling| named.clone().find(|name| *name == spelling));
+        let named =
+            hosts().filter_map(|host| if let Host::Name(name) = host { Some(name) } else { None });
+        let mut exact = self
+            .spellings(asked)
+            .filter_map(|spelling| named.clone().find(|name| *name == spelling));
         // `*` would match a name with a search domain added, and the resolver would stop at that wrong one.
         let plain = self.spellings(asked).count() == 1 && is_name(asked);
-        exact.next().cloned().or_else(|| (plain && hosts().any(|host| host.matches(asked))).then(|| asked.to_owned()))
+        exact.next().cloned().or_else(|| {
+            (plain && hosts().any(|host| host.matches(asked))).then(|| asked.to_owned())
+        })
     }
 
     fn is_news(&self, name: &str) -> bool {
@@ -76,8 +91,13 @@ impl Resolver {
                     write_message(&mut stream, query).await?;
                     return read_message(&mut stream).await;
                 }
-                let any: IpAddr = if nameserver.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
-                let (socket, mut reply) = (UdpSocket::bind((any, 0)).await?, Vec::with_capacity(MAX_DATAGRAM));
+                let any: IpAddr = if nameserver.is_ipv4() {
+                    Ipv4Addr::UNSPECIFIED.into()
+                } else {
+                    Ipv6Addr::UNSPECIFIED.into()
+                };
+                let (socket, mut reply) =
+                    (UdpSocket::bind((any, 0)).await?, Vec::with_capacity(MAX_DATAGRAM));
                 socket.connect(nameserver).await?;
                 socket.send(query).await?;
                 socket.recv_buf(&mut reply).await.map(|_| reply)
@@ -91,7 +111,12 @@ impl Resolver {
 }
 
 impl Server {
-    pub(crate) fn serve_dns(self: &Arc<Self>, udp: UdpSocket, tcp: TcpListener, resolver: Arc<Resolver>) {
+    pub(crate) fn serve_dns(
+        self: &Arc<Self>,
+        udp: UdpSocket,
+        tcp: TcpListener,
+        resolver: Arc<Resolver>,
+    ) {
         let for_tcp = resolver.clone();
         self.accept(tcp, move |server, mut stream, slot| {
             let resolver = for_tcp.clone();
@@ -105,7 +130,8 @@ impl Server {
                 drop(slot);
             }
         });
-        let (server, udp, turns) = (self.clone(), Arc::new(udp), Arc::new(Semaphore::new(MAX_QUERIES)));
+        let (server, udp, turns) =
+            (self.clone(), Arc::new(udp), Arc::new(Semaphore::new(MAX_QUERIES)));
         tokio::spawn(async move {
             while let Ok(turn) = turns.clone().acquire_owned().await {
                 let mut query = Vec::with_capacity(MAX_DATAGRAM);
@@ -123,7 +149,9 @@ impl Server {
     }
 
     async fn resolve(&self, resolver: &Resolver, wire: &[u8], tcp: bool) -> Option<Vec<u8>> {
-        let request = Message::from_vec(wire).ok().filter(|message| message.metadata.message_type == MessageType::Query)?;
+        let request = Message::from_vec(wire)
+            .ok()
+            .filter(|message| message.metadata.message_type == MessageType::Query)?;
         let query = request.queries.first()?;
         let asked = query.name.to_ascii().trim_end_matches('.').to_ascii_lowercase();
         let terms = self.gate.terms();
@@ -135,21 +163,33 @@ impl Server {
         match resolver.host_for(&terms.bundle().catalogue, &asked) {
             Some(host) if for_address => {
                 let (v4, v6) = self.names.address_for(&host);
-                let data = if query.query_type == RecordType::A { RData::A(v4.into()) } else { RData::AAAA(v6.into()) };
+                let data = if query.query_type == RecordType::A {
+                    RData::A(v4.into())
+                } else {
+                    RData::AAAA(v6.into())
+                };
                 reply.add_answer(Record::from_rdata(query.name.clone(), TTL_SECONDS, data));
             }
             _ if !terms.enforces() => {
                 let answer = resolver.forward(wire, tcp).await?;
-                let records = Message::from_vec(&answer).map(|message| message.answers).unwrap_or_default();
-                records.iter().filter_map(|record| record.data.ip_addr()).for_each(|address| self.names.remember(address, &asked));
+                let records =
+                    Message::from_vec(&answer).map(|message| message.answers).unwrap_or_default();
+                records
+                    .iter()
+                    .filter_map(|record| record.data.ip_addr())
+                    .for_each(|address| self.names.remember(address, &asked));
                 return Some(answer);
             }
             Some(_) => {}
             None => {
                 reply.metadata.response_code = ResponseCode::NXDomain;
-                let name = resolver.spellings(&asked).min_by_key(|name| name.len()).unwrap_or(&asked);
+                let name =
+                    resolver.spellings(&asked).min_by_key(|name| name.len()).unwrap_or(&asked);
                 // A name with a search domain added may be a wildcard's, which the resolver asks for next.
-                if for_address && resolver.host_for(&terms.bundle().catalogue, name).is_none() && resolver.is_news(name) {
+                if for_address
+                    && resolver.host_for(&terms.bundle().catalogue, name).is_none()
+                    && resolver.is_news(name)
+                {
                     let _ = terms.stray(name.to_owned(), "resolve".into());
                 }
             }
@@ -177,10 +217,14 @@ mod tests {
 
     #[test]
     fn a_query_is_for_a_catalogued_host_or_none() {
-        let resolver = Resolver::parse("search ns.svc.cluster.local cluster.local\nnameserver 10.96.0.10\noptions ndots:5");
+        let resolver = Resolver::parse(
+            "search ns.svc.cluster.local cluster.local\nnameserver 10.96.0.10\noptions ndots:5",
+        );
         let mut catalogue = Catalogue::default();
         for (name, url) in [("a", "http://a.tools.svc"), ("b", "https://*.acme.example")] {
-            let upstream = serde_json::from_value(json!({"name": name, "protocol": "HTTP", "url": url})).unwrap();
+            let upstream =
+                serde_json::from_value(json!({"name": name, "protocol": "HTTP", "url": url}))
+                    .unwrap();
             catalogue.add(upstream, Source::new("AgentNamespace", "n").at("")).unwrap();
         }
         for (asked, host) in [

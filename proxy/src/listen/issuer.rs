@@ -10,7 +10,8 @@ use anyhow::Context;
 use base64::Engine;
 use parking_lot::Mutex;
 use rcgen::{
-    BasicConstraints, CertificateParams, DnType, ExtendedKeyUsagePurpose, IsCa, KeyPair, KeyUsagePurpose, SerialNumber,
+    BasicConstraints, CertificateParams, DnType, ExtendedKeyUsagePurpose, IsCa, KeyPair,
+    KeyUsagePurpose, SerialNumber,
 };
 use remit_core::pod::{CA_BUNDLE_FILE, CA_FILE};
 use remit_transport::{random, tls};
@@ -42,14 +43,23 @@ impl Issuer {
                 _ => {}
             }
         }
-        let unusable = || format!("{} is not a certificate and its key; remove it to get new ones", path.display());
-        let pem = fs::read_to_string(&path).with_context(|| format!("cannot read {}", path.display()))?;
+        let unusable = || {
+            format!(
+                "{} is not a certificate and its key; remove it to get new ones",
+                path.display()
+            )
+        };
+        let pem =
+            fs::read_to_string(&path).with_context(|| format!("cannot read {}", path.display()))?;
         let (certificate, key) = pem.split_once("\n\n").with_context(unusable)?;
         let key = KeyPair::from_pem(key).with_context(unusable)?;
         let authority = rcgen::Issuer::from_ca_cert_pem(certificate, key).with_context(unusable)?;
 
         let roots: String = public_roots().iter().map(|root| to_pem(root)).collect();
-        for (name, text) in [(CA_FILE, format!("{certificate}\n")), (CA_BUNDLE_FILE, format!("{certificate}\n{roots}"))] {
+        for (name, text) in [
+            (CA_FILE, format!("{certificate}\n")),
+            (CA_BUNDLE_FILE, format!("{certificate}\n{roots}")),
+        ] {
             let file = temporary(published, &text)?.persist(published.join(name))?;
             file.set_permissions(std::os::unix::fs::PermissionsExt::from_mode(0o644))?;
         }
@@ -59,7 +69,9 @@ impl Issuer {
     pub(super) fn server_for(&self, host: &str) -> anyhow::Result<Arc<ServerConfig>> {
         let now = OffsetDateTime::now_utc();
         let mut issued = self.issued.lock();
-        if let Some((config, _)) = issued.get(host).filter(|(_, since)| now - *since < CERTIFICATE_LIFETIME / 2) {
+        if let Some((config, _)) =
+            issued.get(host).filter(|(_, since)| now - *since < CERTIFICATE_LIFETIME / 2)
+        {
             return Ok(config.clone());
         }
         let mut params = parameters(vec![host.to_owned()], "Remit sidecar", CERTIFICATE_LIFETIME)?;
@@ -91,7 +103,11 @@ fn new_authority() -> anyhow::Result<String> {
     Ok(format!("{}\n\n{}", params.self_signed(&key)?.pem().trim_end(), key.serialize_pem()))
 }
 
-fn parameters(hosts: Vec<String>, name: &str, lifetime: Duration) -> anyhow::Result<CertificateParams> {
+fn parameters(
+    hosts: Vec<String>,
+    name: &str,
+    lifetime: Duration,
+) -> anyhow::Result<CertificateParams> {
     let mut params = CertificateParams::new(hosts)?;
     params.distinguished_name.push(DnType::CommonName, name);
     params.serial_number = Some(SerialNumber::from_slice(&random::bytes::<16>()?));
@@ -102,12 +118,14 @@ fn parameters(hosts: Vec<String>, name: &str, lifetime: Duration) -> anyhow::Res
 
 /// A file that only its owner may read, to be renamed into place so that nobody sees half of it.
 fn temporary(dir: &Path, text: &str) -> anyhow::Result<tempfile::NamedTempFile> {
-    let mut file = tempfile::NamedTempFile::new_in(dir).with_context(|| format!("cannot write in {}", dir.display()))?;
+    let mut file = tempfile::NamedTempFile::new_in(dir)
+        .with_context(|| format!("cannot write in {}", dir.display()))?;
     file.write_all(text.as_bytes())?;
     Ok(file)
 }
 
 fn to_pem(der: &[u8]) -> String {
-    let lines: String = der.chunks(48).map(|line| base64::prelude::BASE64_STANDARD.encode(line) + "\n").collect();
+    let lines: String =
+        der.chunks(48).map(|line| base64::prelude::BASE64_STANDARD.encode(line) + "\n").collect();
     format!("-----BEGIN CERTIFICATE-----\n{lines}-----END CERTIFICATE-----\n")
 }

@@ -23,7 +23,8 @@ pub(crate) struct Names(Mutex<[HashMap<IpAddr, String>; 2]>);
 impl Names {
     /// A name keeps its address across restarts of the sidecar, unless another name took it first.
     pub(super) fn address_for(&self, name: &str) -> (Ipv4Addr, Ipv6Addr) {
-        let free = |address: &Ipv4Addr| self.get((*address).into()).is_none_or(|taken| taken == name);
+        let free =
+            |address: &Ipv4Addr| self.get((*address).into()).is_none_or(|taken| taken == name);
         let address = (0..ADDRESSES).map(|step| made_up(name, step)).find(free).unwrap_or(FIRST_V4);
         self.remember(address.into(), name);
         (address, (FIRST_V6.to_bits() | u128::from(address.to_bits())).into())
@@ -38,9 +39,15 @@ impl Names {
     }
 
     /// The host that a connection to `address` is for, and for a real address the name that led to it.
-    pub(super) fn behind(&self, catalogue: &Catalogue, address: IpAddr) -> (String, Option<String>) {
+    pub(super) fn behind(
+        &self,
+        catalogue: &Catalogue,
+        address: IpAddr,
+    ) -> (String, Option<String>) {
         let address = match address.to_canonical() {
-            IpAddr::V6(v6) if v6.to_bits() >> 32 == FIRST_V6.to_bits() >> 32 => Ipv4Addr::from_bits(v6.to_bits() as u32).into(),
+            IpAddr::V6(v6) if v6.to_bits() >> 32 == FIRST_V6.to_bits() >> 32 => {
+                Ipv4Addr::from_bits(v6.to_bits() as u32).into()
+            }
             other => other,
         };
         let catalogued = |v4: Ipv4Addr| {
@@ -50,9 +57,10 @@ impl Names {
             })
         };
         match address {
-            IpAddr::V4(v4) if v4.to_bits().wrapping_sub(FIRST_V4.to_bits()) < ADDRESSES => {
-                (self.get(address).or_else(|| catalogued(v4)).unwrap_or_else(|| v4.to_string()), None)
-            }
+            IpAddr::V4(v4) if v4.to_bits().wrapping_sub(FIRST_V4.to_bits()) < ADDRESSES => (
+                self.get(address).or_else(|| catalogued(v4)).unwrap_or_else(|| v4.to_string()),
+                None,
+            ),
             IpAddr::V4(v4) => (v4.to_string(), self.get(address)),
             IpAddr::V6(v6) => (format!("[{v6}]"), self.get(address)),
         }
@@ -66,19 +74,31 @@ impl Names {
 fn made_up(name: &str, step: u32) -> Ipv4Addr {
     let mut hasher = DefaultHasher::new();
     name.hash(&mut hasher);
-    Ipv4Addr::from_bits(FIRST_V4.to_bits() + (hasher.finish() as u32).wrapping_add(step) % ADDRESSES)
+    Ipv4Addr::from_bits(
+        FIRST_V4.to_bits() + (hasher.finish() as u32).wrapping_add(step) % ADDRESSES,
+    )
 }
 
 /// Whether a wildcard may stand for `host`. An address in any spelling is no name: it could be a named upstream's.
 pub(crate) fn is_name(host: &str) -> bool {
-    let is_label = |label: &str| (1..64).contains(&label.len()) && label.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte));
+    let is_label = |label: &str| {
+        (1..64).contains(&label.len())
+            && label.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte))
+    };
     host.len() < 254
         && host.split('.').all(is_label)
-        && host.rsplit('.').next().is_some_and(|last| last.starts_with(|c: char| c.is_ascii_alphabetic()))
+        && host
+            .rsplit('.')
+            .next()
+            .is_some_and(|last| last.starts_with(|c: char| c.is_ascii_alphabetic()))
 }
 
 /// The upstreams that a host and port lead to.
-pub(crate) fn upstreams_at<'a>(catalogue: &'a Catalogue, host: &str, port: u16) -> Vec<&'a Upstream> {
+pub(crate) fn upstreams_at<'a>(
+    catalogue: &'a Catalogue,
+    host: &str,
+    port: u16,
+) -> Vec<&'a Upstream> {
     let mut upstreams = catalogue.at(host, port);
     upstreams.retain(|upstream| !matches!(upstream.url.host, Host::Wildcard(_)) || is_name(host));
     upstreams
@@ -88,7 +108,8 @@ pub(crate) fn upstreams_at<'a>(catalogue: &'a Catalogue, host: &str, port: u16) 
 #[cfg(target_os = "linux")]
 pub(super) fn original_destination(stream: &TcpStream) -> Option<SocketAddr> {
     let (socket, local) = (socket2::SockRef::from(stream), stream.local_addr().ok()?);
-    let original = if local.is_ipv4() { socket.original_dst_v4() } else { socket.original_dst_v6() };
+    let original =
+        if local.is_ipv4() { socket.original_dst_v4() } else { socket.original_dst_v6() };
     original.ok()?.as_socket().filter(|original| !original.ip().is_loopback())
 }
 
@@ -104,9 +125,15 @@ mod tests {
     #[test]
     fn each_recent_name_has_an_address_of_its_own() {
         let (names, catalogue) = (Names::default(), Catalogue::default());
-        let given: Vec<_> = (0..3 * GENERATION).map(|n| format!("h{n}.example")).map(|name| (names.address_for(&name), name)).collect();
+        let given: Vec<_> = (0..3 * GENERATION)
+            .map(|n| format!("h{n}.example"))
+            .map(|name| (names.address_for(&name), name))
+            .collect();
         for ((v4, v6), name) in given.iter().rev().take(GENERATION) {
-            assert_eq!([(*v4).into(), (*v6).into()].map(|address| names.behind(&catalogue, address).0), [name.as_str(); 2]);
+            assert_eq!(
+                [(*v4).into(), (*v6).into()].map(|address| names.behind(&catalogue, address).0),
+                [name.as_str(); 2]
+            );
         }
         assert!(names.0.lock().iter().all(|generation| generation.len() <= GENERATION));
     }
@@ -114,6 +141,10 @@ mod tests {
     #[test]
     fn an_address_is_no_name() {
         assert!(is_name("a-1.example"));
-        assert!(!["10.0.0.1", "0x7f.1", "2130706433", "[::1]", "a..b", "a b", ""].into_iter().any(is_name));
+        assert!(
+            !["10.0.0.1", "0x7f.1", "2130706433", "[::1]", "a..b", "a b", ""]
+                .into_iter()
+                .any(is_name)
+        );
     }
 }

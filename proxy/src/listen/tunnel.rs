@@ -24,13 +24,30 @@ pub(crate) struct Tunnel {
 
 impl Tunnel {
     pub(super) fn to_upstream(visit: Visit, host: String, port: u16) -> Result<Self, Refused> {
-        let call = Call { upstream: visit.upstream(), actions: &[Action::new(ACTION, Arguments::NONE)], housekeeping: false };
-        let (mut subjects, ()) = visit.admit(&call, |scan| scan.fixed("host", &host), |(), _| String::new())?;
-        Ok(Self { terms: visit.terms.clone(), visit: Some(visit), subject: subjects.pop().unwrap_or_default(), host, port })
+        let call = Call {
+            upstream: visit.upstream(),
+            actions: &[Action::new(ACTION, Arguments::NONE)],
+            housekeeping: false,
+        };
+        let (mut subjects, ()) =
+            visit.admit(&call, |scan| scan.fixed("host", &host), |(), _| String::new())?;
+        Ok(Self {
+            terms: visit.terms.clone(),
+            visit: Some(visit),
+            subject: subjects.pop().unwrap_or_default(),
+            host,
+            port,
+        })
     }
 
-    pub(super) fn elsewhere(terms: Terms, host: String, port: u16, label: Option<String>) -> Result<Self, Refused> {
-        let subject = terms.stray(format!("{}:{port}", label.as_ref().unwrap_or(&host)), ACTION.into())?;
+    pub(super) fn elsewhere(
+        terms: Terms,
+        host: String,
+        port: u16,
+        label: Option<String>,
+    ) -> Result<Self, Refused> {
+        let subject =
+            terms.stray(format!("{}:{port}", label.as_ref().unwrap_or(&host)), ACTION.into())?;
         Ok(Self { terms, visit: None, subject, host, port })
     }
 
@@ -51,19 +68,30 @@ impl Tunnel {
 
     async fn copy(&self, client: &mut impl Stream) -> Result<(), Refusal> {
         let mut hello = Vec::new();
-        if let Some(upstream) = self.visit.as_ref().map(Visit::upstream).filter(|upstream| upstream.url.scheme == Scheme::Tls && self.terms.enforces()) {
+        if let Some(upstream) = self
+            .visit
+            .as_ref()
+            .map(Visit::upstream)
+            .filter(|upstream| upstream.url.scheme == Scheme::Tls && self.terms.enforces())
+        {
             let name = timeout(OPENING_LIMIT, server_name(client, &mut hello)).await.ok().flatten();
             // One address may serve many hosts, and picks among them by this name.
-            let agrees = match name.ok_or_else(|| Refusal::malformed("it does not begin a TLS handshake"))? {
+            let agrees = match name
+                .ok_or_else(|| Refusal::malformed("it does not begin a TLS handshake"))?
+            {
                 Some(name) => name.trim_end_matches('.').eq_ignore_ascii_case(&self.host),
                 None => matches!(upstream.url.host, Host::Ip(_)),
             };
             if !agrees {
-                return Err(Refusal::malformed(format_args!("its TLS server name is not {}", self.host)));
+                return Err(Refusal::malformed(format_args!(
+                    "its TLS server name is not {}",
+                    self.host
+                )));
             }
         }
         let dialer = &self.visit.as_ref().map_or(self.terms.elsewhere(), Visit::client).dialer;
-        let mut upstream = dialer.tunnel(&self.host, self.port).await.map_err(|error| unavailable(&error))?;
+        let mut upstream =
+            dialer.tunnel(&self.host, self.port).await.map_err(|error| unavailable(&error))?;
         // How a tunnel ends is between its two ends.
         if upstream.write_all(&hello).await.is_ok() {
             let _ = copy_bidirectional(client, &mut upstream).await;

@@ -52,10 +52,17 @@ pub(super) struct Conversation {
 impl Conversation {
     pub(super) fn new(gate: &Arc<Gate>, upstream: &str, session: Option<&str>) -> Arc<Self> {
         let key = match session {
-            Some(session) => format!("{upstream} {}", remit_core::audit::sha256_hex(session.as_bytes())),
+            Some(session) => {
+                format!("{upstream} {}", remit_core::audit::sha256_hex(session.as_bytes()))
+            }
             None => gate.conversations.serial.fetch_add(1, Relaxed).to_string(),
         };
-        Arc::new(Self { gate: gate.clone(), key: key.into(), lasting: session.is_some(), own: Mutex::default() })
+        Arc::new(Self {
+            gate: gate.clone(),
+            key: key.into(),
+            lasting: session.is_some(),
+            own: Mutex::default(),
+        })
     }
 
     pub(super) fn expect(&self, id: Json<'_>, subject: &Subject) {
@@ -66,9 +73,12 @@ impl Conversation {
             own.clear();
         }
         let key = (self.key.clone(), normal(id));
-        let certain = !table.awaited.contains_key(&key) && table.emptied.is_none_or(|emptied| emptied.elapsed() > DOUBT);
+        let certain = !table.awaited.contains_key(&key)
+            && table.emptied.is_none_or(|emptied| emptied.elapsed() > DOUBT);
         own.insert(key.1.clone());
-        table.awaited.insert(key, Awaited { id: id.text().to_owned(), subject: subject.clone(), certain });
+        table
+            .awaited
+            .insert(key, Awaited { id: id.text().to_owned(), subject: subject.clone(), certain });
     }
 
     /// The call that a reply answers. An id that was used twice stays in doubt, since a second reply may follow.

@@ -37,8 +37,14 @@ impl Endpoints {
     /// None if the request has no handle, and an error if its stream has ended.
     pub(super) fn find(&self, visit: &Visit, head: &Head) -> Option<Result<Endpoint, Refusal>> {
         let endpoint = self.0.lock().get(head.query.as_ref()?.strip_prefix(HANDLE)?).cloned();
-        let own = endpoint.filter(|endpoint| endpoint.upstream == visit.upstream().name && endpoint.origin == head.origin);
-        Some(own.ok_or_else(|| Refusal::malformed("the stream that announced its endpoint has ended")))
+        let own = endpoint.filter(|endpoint| {
+            endpoint.upstream == visit.upstream().name && endpoint.origin == head.origin
+        });
+        Some(
+            own.ok_or_else(|| {
+                Refusal::malformed("the stream that announced its endpoint has ended")
+            }),
+        )
     }
 }
 
@@ -56,21 +62,43 @@ pub(super) struct Announcer {
 impl Announcer {
     pub(super) fn new(visit: &Visit, head: &Head) -> Self {
         let (sender, refusals) = mpsc::channel(WAITING_REFUSALS);
-        let (origin, path, client_path) = (head.origin.clone(), head.path.clone(), head.client_path.clone());
+        let (origin, path, client_path) =
+            (head.origin.clone(), head.path.clone(), head.client_path.clone());
         Self { visit: visit.clone(), origin, path, client_path, handle: None, sender, refusals }
     }
 
     /// Remembers what the server announced, and returns what the client is told.
-    pub(super) fn announce(&mut self, announced: &[u8], conversation: &Arc<Conversation>) -> Result<Bytes, Refusal> {
+    pub(super) fn announce(
+        &mut self,
+        announced: &[u8],
+        conversation: &Arc<Conversation>,
+    ) -> Result<Bytes, Refusal> {
         let base = Url::parse(&self.origin.url(&self.path)).ok();
-        let url = base.and_then(|base| base.join(str::from_utf8(announced).ok()?).ok().filter(|url| url.origin() == base.origin()));
-        let url = url.ok_or_else(|| Refusal::new(Reason::MalformedResponse, "the server announced an endpoint on another host"))?;
+        let url = base.and_then(|base| {
+            base.join(str::from_utf8(announced).ok()?)
+                .ok()
+                .filter(|url| url.origin() == base.origin())
+        });
+        let url = url.ok_or_else(|| {
+            Refusal::new(
+                Reason::MalformedResponse,
+                "the server announced an endpoint on another host",
+            )
+        })?;
         let handle = match &self.handle {
             Some(handle) => handle.clone(),
-            None => hex::encode(random::bytes::<16>().map_err(|error| Refusal::new(Reason::Overloaded, error))?),
+            None => hex::encode(
+                random::bytes::<16>().map_err(|error| Refusal::new(Reason::Overloaded, error))?,
+            ),
         };
         let (upstream, origin) = (self.visit.upstream().name.clone(), self.origin.clone());
-        let endpoint = Endpoint { upstream, origin, url, conversation: conversation.clone(), refusals: self.sender.clone() };
+        let endpoint = Endpoint {
+            upstream,
+            origin,
+            url,
+            conversation: conversation.clone(),
+            refusals: self.sender.clone(),
+        };
         self.visit.terms.gate.conversations.endpoints.0.lock().insert(handle.clone(), endpoint);
         Ok(format!("{}?{HANDLE}{}", self.client_path, self.handle.insert(handle)).into())
     }

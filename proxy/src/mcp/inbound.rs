@@ -19,7 +19,8 @@ use crate::web::rpc_error;
 /// What a record calls a message that answers no known call.
 const UNASKED: &str = "server message";
 /// Replies that describe the server, and hold none of its data.
-const DESCRIPTIONS: [&str; 3] = ["method:initialize", "method:server/discover", "method:tools/list"];
+const DESCRIPTIONS: [&str; 3] =
+    ["method:initialize", "method:server/discover", "method:tools/list"];
 
 /// What to give the client in place of `data`, if anything.
 pub(super) fn screen(visit: &Visit, conversation: &Conversation, data: Bytes) -> Option<Bytes> {
@@ -28,10 +29,13 @@ pub(super) fn screen(visit: &Visit, conversation: &Conversation, data: Bytes) ->
         Ok(read) => read,
         Err(why) => return unreadable(visit, conversation, data, &why),
     };
-    let screened: Vec<_> = messages.iter().filter_map(|message| screen_one(visit, conversation, message)).collect();
+    let screened: Vec<_> =
+        messages.iter().filter_map(|message| screen_one(visit, conversation, message)).collect();
     if screened.is_empty() {
         None
-    } else if screened.len() == messages.len() && screened.iter().all(|text| matches!(text, Cow::Borrowed(_))) {
+    } else if screened.len() == messages.len()
+        && screened.iter().all(|text| matches!(text, Cow::Borrowed(_)))
+    {
         Some(data.clone())
     } else {
         Some(visit.terms.gate.room.adopt(join(&screened, batch)))
@@ -41,8 +45,13 @@ pub(super) fn screen(visit: &Visit, conversation: &Conversation, data: Bytes) ->
 /// Withholds a message that cannot be read, and tells the request that it seems to answer.
 fn unreadable(visit: &Visit, conversation: &Conversation, data: Bytes, why: &str) -> Option<Bytes> {
     let id = stray_id(&data, false).and_then(|id| Json::parse(id.as_bytes()).ok());
-    let subject = id.and_then(|id| conversation.answered(id)).map_or_else(|| visit.subject(UNASKED), |awaited| awaited.subject);
-    let refusal = Refusal::new(Reason::MalformedResponse, format_args!("the server's message is withheld because {why}"));
+    let subject = id
+        .and_then(|id| conversation.answered(id))
+        .map_or_else(|| visit.subject(UNASKED), |awaited| awaited.subject);
+    let refusal = Refusal::new(
+        Reason::MalformedResponse,
+        format_args!("the server's message is withheld because {why}"),
+    );
     match visit.settle(&subject, Verdict::of(refusal, visit.terms.enforces())) {
         Ok(()) => Some(data.clone()),
         Err(refused) => id.map(|id| rpc_error(id.text(), &refused).into()),
@@ -55,24 +64,47 @@ pub(super) fn fail(visit: &Visit, conversation: &Conversation, why: &Refusal) ->
     if awaited.is_empty() && why.reason != Reason::UpstreamUnavailable {
         visit.terms.refuse(&visit.subject(UNASKED), why.clone());
     }
-    awaited.iter().map(|call| rpc_error(&call.id, &visit.terms.refuse(&call.subject, why.clone())).into()).collect()
+    awaited
+        .iter()
+        .map(|call| rpc_error(&call.id, &visit.terms.refuse(&call.subject, why.clone())).into())
+        .collect()
 }
 
-fn screen_one<'a>(visit: &Visit, conversation: &Conversation, message: &Message<'a>) -> Option<Cow<'a, str>> {
+fn screen_one<'a>(
+    visit: &Visit,
+    conversation: &Conversation,
+    message: &Message<'a>,
+) -> Option<Cow<'a, str>> {
     let reply_to = message.id.filter(|_| message.method.is_none());
     let awaited = reply_to.and_then(|id| conversation.answered(id));
     // What a task returns is some tool's output, but which tool's is not known here.
-    let known = awaited.as_ref().filter(|call| call.certain && !call.subject.action.starts_with("method:tasks/")).map(|call| &call.subject);
+    let known = awaited
+        .as_ref()
+        .filter(|call| call.certain && !call.subject.action.starts_with("method:tasks/"))
+        .map(|call| &call.subject);
     let describes = known.is_some_and(|call| DESCRIPTIONS.contains(&call.action.as_str()));
-    let mut scan = if describes { Scan::default() } else { visit.response_scan(known.map(std::slice::from_ref).unwrap_or_default()) };
+    let mut scan = if describes {
+        Scan::default()
+    } else {
+        visit.response_scan(known.map(std::slice::from_ref).unwrap_or_default())
+    };
 
     let listed = message.result.and_then(|result| filter_tools(visit, message.json, result));
-    let json = listed.as_ref().and_then(|listed| Json::parse(listed.as_bytes()).ok()).unwrap_or(message.json);
-    let text = redact(json, &mut scan).or(listed).map_or(Cow::Borrowed(message.json.text()), Cow::Owned);
+    let json = listed
+        .as_ref()
+        .and_then(|listed| Json::parse(listed.as_bytes()).ok())
+        .unwrap_or(message.json);
+    let text =
+        redact(json, &mut scan).or(listed).map_or(Cow::Borrowed(message.json.text()), Cow::Owned);
 
-    let subject = awaited.map_or_else(|| visit.subject(message.method.as_deref().unwrap_or(UNASKED)), |call| call.subject);
+    let subject = awaited.map_or_else(
+        || visit.subject(message.method.as_deref().unwrap_or(UNASKED)),
+        |call| call.subject,
+    );
     let size = if describes { 0 } else { message.json.text().len() as u64 };
-    let settled = visit.settle(&subject, visit.weigh_size(size)).and_then(|()| visit.settle(&subject, Verdict::of_scan(&scan, "response")));
+    let settled = visit
+        .settle(&subject, visit.weigh_size(size))
+        .and_then(|()| visit.settle(&subject, Verdict::of_scan(&scan, "response")));
     match settled {
         Ok(()) => Some(text),
         Err(refused) => reply_to.map(|id| rpc_error(id.text(), &refused).into()),
@@ -81,8 +113,13 @@ fn screen_one<'a>(visit: &Visit, conversation: &Conversation, message: &Message<
 
 /// The message with only the tools that the agent may call, if it lists any others.
 fn filter_tools(visit: &Visit, message: Json<'_>, result: Json<'_>) -> Option<String> {
-    let (tools, judge) = (result.get("tools").filter(|tools| tools.is_array())?, visit.terms.judge());
-    let shown = |tool: &Json<'_>| tool.get("name").and_then(Json::as_str).map_or(!judge.enforces(), |name| judge.shows(visit.upstream(), &name));
+    let (tools, judge) =
+        (result.get("tools").filter(|tools| tools.is_array())?, visit.terms.judge());
+    let shown = |tool: &Json<'_>| {
+        tool.get("name")
+            .and_then(Json::as_str)
+            .map_or(!judge.enforces(), |name| judge.shows(visit.upstream(), &name))
+    };
     let kept: Vec<&str> = tools.items().filter(shown).map(Json::text).collect();
     if kept.len() == tools.items().count() && result.get("cacheScope").is_none() {
         return None;
@@ -102,8 +139,12 @@ fn redact(message: Json<'_>, scan: &mut Scan) -> Option<String> {
     }
     let mut edits = Edits::new(message.text());
     let error = message.get("error").filter(|error| error.is_object());
-    let content = message.members().filter(|(key, value)| !matches!(&**key, "jsonrpc" | "id" | "method") && Some(*value) != error);
-    for (_, value) in content.chain(error.into_iter().flat_map(Json::members).filter(|(key, _)| key != "code")) {
+    let content = message.members().filter(|(key, value)| {
+        !matches!(&**key, "jsonrpc" | "id" | "method") && Some(*value) != error
+    });
+    for (_, value) in
+        content.chain(error.into_iter().flat_map(Json::members).filter(|(key, _)| key != "code"))
+    {
         scan.json(value).into_iter().for_each(|redacted| edits.replace(value.text(), redacted));
     }
     edits.finish()

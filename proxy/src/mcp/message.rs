@@ -18,8 +18,17 @@ pub fn is_housekeeping(method: &str) -> bool {
     method.starts_with("notifications/")
         || matches!(
             method,
-            "initialize" | "server/discover" | "ping" | "logging/setLevel" | "tools/list" | "subscriptions/listen"
-                | "tasks/get" | "tasks/result" | "tasks/list" | "tasks/update" | "tasks/cancel"
+            "initialize"
+                | "server/discover"
+                | "ping"
+                | "logging/setLevel"
+                | "tools/list"
+                | "subscriptions/listen"
+                | "tasks/get"
+                | "tasks/result"
+                | "tasks/list"
+                | "tasks/update"
+                | "tasks/cancel"
         )
 }
 
@@ -36,7 +45,8 @@ impl<'a> Message<'a> {
     /// The messages of a body, and whether they came as a batch.
     pub(super) fn read_all(body: &'a [u8]) -> Result<(Vec<Self>, bool), String> {
         let json = Json::parse(body).map_err(|why| why.to_string())?;
-        let items: Vec<_> = if json.is_array() { json.items().take(MAX_BATCH + 1).collect() } else { vec![json] };
+        let items: Vec<_> =
+            if json.is_array() { json.items().take(MAX_BATCH + 1).collect() } else { vec![json] };
         if !(1..=MAX_BATCH).contains(&items.len()) {
             return Err(format!("a batch must have from 1 to {MAX_BATCH} messages"));
         }
@@ -48,11 +58,18 @@ impl<'a> Message<'a> {
         let name = method.and_then(Json::as_str);
         let why = if version.and_then(Json::as_str).as_deref() != Some("2.0") {
             "it is not a JSON-RPC 2.0 message"
-        } else if [method, result, error.filter(|error| !error.is_null())].iter().flatten().count() != 1 || method.is_some() != name.is_some() {
+        } else if [method, result, error.filter(|error| !error.is_null())].iter().flatten().count()
+            != 1
+            || method.is_some() != name.is_some()
+        {
             "it is not exactly one of a request, a result and an error"
-        } else if id.is_some_and(|id| id.text().len() > MAX_ID || !(id.is_number() || id.is_null() || id.as_str().is_some())) {
+        } else if id.is_some_and(|id| {
+            id.text().len() > MAX_ID || !(id.is_number() || id.is_null() || id.as_str().is_some())
+        }) {
             "its id is not a number or a short string"
-        } else if name.as_ref().is_some_and(|name| name != TOOL_CALL && fold(name).trim().trim_matches('/') == TOOL_CALL) {
+        } else if name.as_ref().is_some_and(|name| {
+            name != TOOL_CALL && fold(name).trim().trim_matches('/') == TOOL_CALL
+        }) {
             "its method is another spelling of tools/call"
         } else if params.is_some_and(|params| !params.is_object() && !params.is_null()) {
             "its params are not an object"
@@ -75,7 +92,10 @@ impl<'a> Message<'a> {
 }
 
 /// The members of these names. Go and .NET would take `Method` for `method`, so no key may merely resemble one.
-fn members<'a, const N: usize>(object: Json<'a>, names: [&str; N]) -> Result<[Option<Json<'a>>; N], String> {
+fn members<'a, const N: usize>(
+    object: Json<'a>,
+    names: [&str; N],
+) -> Result<[Option<Json<'a>>; N], String> {
     let mut found = [None; N];
     for (key, value) in object.members() {
         match names.iter().zip(&mut found).find(|(name, _)| **name == key) {
@@ -83,7 +103,9 @@ fn members<'a, const N: usize>(object: Json<'a>, names: [&str; N]) -> Result<[Op
             None => {
                 let folded = fold(&key);
                 if let Some(name) = names.iter().find(|name| **name == folded) {
-                    return Err(format!("it has a key that differs from {name:?} only in its spelling"));
+                    return Err(format!(
+                        "it has a key that differs from {name:?} only in its spelling"
+                    ));
                 }
             }
         }
@@ -100,6 +122,9 @@ pub(super) fn stray_id(body: &[u8], of_request: bool) -> Option<&str> {
         #[serde(borrow)]
         result: Option<&'a RawValue>,
     }
-    let Envelope { id, result } = serde_json::from_slice(body).ok().filter(|_| body.trim_ascii_start().starts_with(b"{"))?;
-    Some(id.get()).filter(|id| id.len() <= MAX_ID && !id.starts_with(['{', '[']) && of_request == result.is_none())
+    let Envelope { id, result } =
+        serde_json::from_slice(body).ok().filter(|_| body.trim_ascii_start().starts_with(b"{"))?;
+    Some(id.get()).filter(|id| {
+        id.len() <= MAX_ID && !id.starts_with(['{', '[']) && of_request == result.is_none()
+    })
 }

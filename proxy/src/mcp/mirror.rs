@@ -18,21 +18,31 @@ pub(super) fn check(headers: &HeaderMap, message: &Message<'_>) -> Result<(), Re
     let Some(method) = &message.method else { return Ok(()) };
     for (name, value) in headers.iter().filter(|(name, _)| name.as_str().starts_with("mcp-")) {
         let value = decode(value);
-        let is = |json: Option<Json<'_>>| json.zip(value.as_ref()).is_some_and(|(json, value)| same(&json.as_text(), value));
+        let is = |json: Option<Json<'_>>| {
+            json.zip(value.as_ref()).is_some_and(|(json, value)| same(&json.as_text(), value))
+        };
         let agrees = match name.as_str() {
             "mcp-method" => value.as_deref() == Some(method),
             "mcp-name" if method.starts_with("tasks/") => is(message.param("taskId")),
             "mcp-name" if method.starts_with("resources/") => is(message.param("uri")),
             "mcp-name" => is(message.param("name")),
-            "mcp-protocol-version" => message.param("_meta").and_then(|meta| meta.get(VERSION_KEY)).is_none_or(|version| is(Some(version))),
+            "mcp-protocol-version" => message
+                .param("_meta")
+                .and_then(|meta| meta.get(VERSION_KEY))
+                .is_none_or(|version| is(Some(version))),
             name => match (name.strip_prefix(PARAM), &value) {
-                (Some(argument), Some(value)) => mirrors(message.param("arguments").unwrap_or(Json::NULL), argument, value),
+                (Some(argument), Some(value)) => {
+                    mirrors(message.param("arguments").unwrap_or(Json::NULL), argument, value)
+                }
                 (Some(_), None) => false,
                 (None, _) => true,
             },
         };
         if !agrees {
-            return Err(Refusal::new(Reason::HeaderMismatch, format_args!("the header {name} does not agree with the body")));
+            return Err(Refusal::new(
+                Reason::HeaderMismatch,
+                format_args!("the header {name} does not agree with the body"),
+            ));
         }
     }
     Ok(())
@@ -51,7 +61,10 @@ fn mirrors(arguments: Json<'_>, name: &str, value: &str) -> bool {
 }
 
 fn same(in_body: &str, in_header: &str) -> bool {
-    in_body == in_header || in_body.strip_suffix(".0").is_some_and(|whole| whole == in_header && whole.parse::<i64>().is_ok())
+    in_body == in_header
+        || in_body
+            .strip_suffix(".0")
+            .is_some_and(|whole| whole == in_header && whole.parse::<i64>().is_ok())
 }
 
 fn decode(value: &HeaderValue) -> Option<String> {
@@ -64,7 +77,11 @@ fn decode(value: &HeaderValue) -> Option<String> {
 
 /// Takes the mirrored arguments out of `headers`, so that they can be redacted as the body is.
 pub(super) fn take_params(headers: &mut HeaderMap) -> HeaderMap {
-    let params: HeaderMap = headers.iter().filter(|(name, _)| name.as_str().starts_with(PARAM)).map(|(name, value)| (name.clone(), value.clone())).collect();
+    let params: HeaderMap = headers
+        .iter()
+        .filter(|(name, _)| name.as_str().starts_with(PARAM))
+        .map(|(name, value)| (name.clone(), value.clone()))
+        .collect();
     params.keys().for_each(|name| drop(headers.remove(name)));
     params
 }
@@ -75,7 +92,8 @@ pub(super) fn redact(params: &mut HeaderMap, scan: &mut Scan) {
         let key = name.as_str().strip_prefix(PARAM).unwrap_or_default();
         let Some(text) = decode(value).and_then(|text| scan.field(key, &text)) else { continue };
         let plain = text.trim() == text && text.bytes().all(|byte| (b' '..=b'~').contains(&byte));
-        let text = if plain { text } else { format!("=?base64?{}?=", BASE64_STANDARD.encode(text)) };
+        let text =
+            if plain { text } else { format!("=?base64?{}?=", BASE64_STANDARD.encode(text)) };
         *value = HeaderValue::try_from(text).unwrap_or(HeaderValue::from_static(""));
     }
 }

@@ -13,8 +13,10 @@ use super::message::{Message, TOOL_CALL, is_housekeeping};
 use crate::gate::{Refused, Subject, Visit};
 use crate::web::rpc_error;
 
-/// Where a token goes when there is no header for it.
+/// Where AIP puts a token when there is no header for it.
 const TOKEN_FIELD: &str = "_aip";
+/// Servers on the official TypeScript SDK drop a message that has that field, so `_meta` is the default.
+const TOKEN_META: &str = "dev.remit/aip-token";
 
 /// What becomes of a body.
 #[derive(Default)]
@@ -41,21 +43,31 @@ pub(super) struct Outbound<'a> {
 impl<'a> Outbound<'a> {
     pub(super) fn read(body: &'a [u8]) -> Result<Self, Refusal> {
         let (messages, batch) = Message::read_all(body).map_err(Refusal::malformed)?;
-        let messages = messages.into_iter().map(|message| meaning(&message).map(|meaning| (message, meaning)));
+        let messages =
+            messages.into_iter().map(|message| meaning(&message).map(|meaning| (message, meaning)));
         Ok(Self { messages: messages.collect::<Result<_, _>>()?, batch })
     }
 
     /// `around` scans what the transport sends with the messages. With `inline_token`, each carries its own AIP token.
-    pub(super) fn judge(&self, visit: &Visit, conversation: &Conversation, inline_token: bool, mut around: impl FnMut(&mut Scan)) -> Judged {
+    pub(super) fn judge(
+        &self,
+        visit: &Visit,
+        conversation: &Conversation,
+        inline_token: bool,
+        mut around: impl FnMut(&mut Scan),
+    ) -> Judged {
         let (mut judged, mut sent, mut changed) = (Judged::default(), Vec::new(), false);
         for (message, (name, arguments, housekeeping)) in &self.messages {
-            let call = Call { upstream: visit.upstream(), actions: &[Action::new(name, Arguments(&[*arguments]))], housekeeping: *housekeeping };
+            let actions = &[Action::new(name, Arguments(std::slice::from_ref(arguments)))];
+            let call = Call { upstream: visit.upstream(), actions, housekeeping: *housekeeping };
             let content = |scan: &mut Scan| {
                 around(scan);
                 redact(message, scan)
             };
             let hash = |redacted: &Option<String>, _| {
-                let again = redacted.as_ref().and_then(|text| Outbound::read(text.as_bytes()).ok()?.messages.pop());
+                let again = redacted
+                    .as_ref()
+                    .and_then(|text| Outbound::read(text.as_bytes()).ok()?.messages.pop());
                 arguments_hash(again.map_or(*arguments, |(_, (_, arguments, _))| arguments))
             };
             match visit.admit(&call, content, hash) {
@@ -63,15 +75,24 @@ impl<'a> Outbound<'a> {
                     let subject = subjects.into_iter().next().unwrap_or_default();
                     let text = redacted.map_or(Cow::Borrowed(message.json.text()), Cow::Owned);
                     let token = inline_token.then(|| visit.token(&subject)).flatten();
-                    let text = token.and_then(|token| with_token(&text, &token.to_json())).map_or(text, Cow::Owned);
+                    let text = token
+                        .and_then(|token| {
+                            with_token(&text, &token.to_json(), visit.upstream().assert.is_some())
+                        })
+                        .map_or(text, Cow::Owned);
                     changed |= matches!(text, Cow::Owned(_));
                     sent.push(text);
-                    message.request_id().into_iter().for_each(|id| conversation.expect(id, &subject));
+                    message
+                        .request_id()
+                        .into_iter()
+                        .for_each(|id| conversation.expect(id, &subject));
                     judged.calls.push(subject);
                 }
                 Err(refused) => {
                     changed = true;
-                    judged.errors.extend(message.request_id().map(|id| rpc_error(id.text(), &refused)));
+                    judged
+                        .errors
+                        .extend(message.request_id().map(|id| rpc_error(id.text(), &refused)));
                     judged.refused = Some(refused);
                 }
             }
@@ -89,21 +110,31 @@ pub(super) fn join(messages: &[impl std::borrow::Borrow<str>], batch: bool) -> S
 fn meaning<'a>(message: &Message<'a>) -> Result<Meaning<'a>, Refusal> {
     let params = message.params.filter(|params| params.is_object()).unwrap_or(Json::EMPTY_OBJECT);
     let watches_resources = || {
-        let mut wanted = message.param("notifications").into_iter().chain([params]).flat_map(Json::members);
-        wanted.any(|(key, uris)| fold(&key) == "resourcesubscriptions" && uris.items().next().is_some())
+        let mut wanted =
+            message.param("notifications").into_iter().chain([params]).flat_map(Json::members);
+        wanted.any(|(key, uris)| {
+            fold(&key) == "resourcesubscriptions" && uris.items().next().is_some()
+        })
     };
     Ok(match message.method.as_deref() {
         None => ("reply".into(), Json::EMPTY_OBJECT, true),
         Some(TOOL_CALL) => {
-            let name = message.param("name").and_then(Json::as_str).ok_or_else(|| Refusal::malformed("it names no tool"))?;
+            let name = message
+                .param("name")
+                .and_then(Json::as_str)
+                .ok_or_else(|| Refusal::malformed("it names no tool"))?;
             let arguments = message.param("arguments").unwrap_or(Json::EMPTY_OBJECT);
             if name.starts_with("method:") || !arguments.is_object() {
-                return Err(Refusal::malformed("its tool's name begins with method:, or its arguments are not an object"));
+                return Err(Refusal::malformed(
+                    "its tool's name begins with method:, or its arguments are not an object",
+                ));
             }
             (name, arguments, false)
         }
         // The newest revision's way to do what the older ones call resources/subscribe.
-        Some("subscriptions/listen") if watches_resources() => ("method:resources/subscribe".into(), params, false),
+        Some("subscriptions/listen") if watches_resources() => {
+            ("method:resources/subscribe".into(), params, false)
+        }
         Some(method) => (format!("method:{method}").into(), params, is_housekeeping(method)),
     })
 }
@@ -111,7 +142,8 @@ fn meaning<'a>(message: &Message<'a>) -> Result<Meaning<'a>, Refusal> {
 /// Scans all but the id. What says which call this is cannot be redacted, so a match there blocks.
 fn redact(message: &Message<'_>, scan: &mut Scan) -> Option<String> {
     let mut edits = Edits::new(message.json.text());
-    let envelope = message.json.members().filter(|(key, _)| !matches!(&**key, "jsonrpc" | "id" | "params"));
+    let envelope =
+        message.json.members().filter(|(key, _)| !matches!(&**key, "jsonrpc" | "id" | "params"));
     for (key, value) in envelope.chain(message.params.into_iter().flat_map(Json::members)) {
         scan.fixed("", &key);
         let redacted = match value.as_str() {
@@ -127,11 +159,23 @@ fn redact(message: &Message<'_>, scan: &mut Scan) -> Option<String> {
     edits.finish()
 }
 
-fn with_token(message: &str, token: &str) -> Option<String> {
-    let (json, mut edits) = (Json::parse(message.as_bytes()).ok()?, Edits::new(message));
-    match json.get(TOKEN_FIELD) {
-        Some(theirs) => edits.replace(theirs.text(), token.to_owned()),
-        None => edits.append(json, TOKEN_FIELD, token),
+fn with_token(message: &str, token: &str, in_envelope: bool) -> Option<String> {
+    let (mut object, mut edits) = (Json::parse(message.as_bytes()).ok()?, Edits::new(message));
+    let mut path: &[&str] =
+        if in_envelope { &[TOKEN_FIELD] } else { &["params", "_meta", TOKEN_META] };
+    while let [key, rest @ ..] = path {
+        let nested = || {
+            rest.iter().rfold(token.to_owned(), |inner, key| format!("{{{}:{inner}}}", quote(key)))
+        };
+        match object.get(key) {
+            Some(inner) if !rest.is_empty() && inner.members().next().is_some() => {
+                (object, path) = (inner, rest);
+                continue;
+            }
+            Some(theirs) => edits.replace(theirs.text(), nested()),
+            None => edits.append(object, key, &nested()),
+        }
+        break;
     }
     edits.finish()
 }

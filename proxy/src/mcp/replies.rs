@@ -56,22 +56,33 @@ impl Replies {
         let bare = whole.is_empty() || reply.status == StatusCode::ACCEPTED;
         let answer = match Message::read_all(&whole) {
             Ok(_) => inbound::screen(&self.visit, &self.conversation, whole.clone()),
-            Err(_) if bare && !self.errors.is_empty() => return Ok(json_response(StatusCode::OK, join(&self.errors, true))),
+            Err(_) if bare && !self.errors.is_empty() => {
+                return Ok(json_response(StatusCode::OK, join(&self.errors, true)));
+            }
             // Such as a challenge to sign in, or the word "Accepted". No client looks for tools in those.
-            Err(_) if !reply.status.is_success() || !whole.iter().any(|byte| b"{[".contains(byte)) => {
+            Err(_)
+                if !reply.status.is_success() || !whole.iter().any(|byte| b"{[".contains(byte)) =>
+            {
                 self.conversation.abandon();
-                return web::screen(&self.visit, &[], Response::from_parts(reply, whole.into())).await;
+                return web::screen(&self.visit, &[], Response::from_parts(reply, whole.into()))
+                    .await;
             }
             Err(why) => {
-                let why = Refusal::new(Reason::MalformedResponse, format_args!("the server's reply is withheld because {why}"));
+                let why = Refusal::new(
+                    Reason::MalformedResponse,
+                    format_args!("the server's reply is withheld because {why}"),
+                );
                 return self.unreadable(why, Response::from_parts(reply, whole.into()));
             }
         };
         let answer = answer.unwrap_or_default();
-        let Some(json) = (!self.errors.is_empty()).then(|| Json::parse(&answer).unwrap_or(Json::NULL)) else {
+        let Some(json) =
+            (!self.errors.is_empty()).then(|| Json::parse(&answer).unwrap_or(Json::NULL))
+        else {
             return Ok(Response::from_parts(reply, answer.into()));
         };
-        let answers = json.items().chain(Some(json).filter(|json| json.is_object())).map(Json::text);
+        let answers =
+            json.items().chain(Some(json).filter(|json| json.is_object())).map(Json::text);
         let all: Vec<&str> = answers.chain(self.errors.iter().map(String::as_str)).collect();
         Ok(Response::from_parts(reply, join(&all, true).into()))
     }
@@ -86,16 +97,30 @@ impl Replies {
     }
 
     fn failed(mut self, refused: Refused) -> Answer {
-        self.errors.extend(self.conversation.abandon().iter().map(|call| rpc_error(&call.id, &refused)));
-        if self.errors.is_empty() { Err(refused) } else { Ok(json_response(StatusCode::OK, join(&self.errors, self.batch))) }
+        self.errors
+            .extend(self.conversation.abandon().iter().map(|call| rpc_error(&call.id, &refused)));
+        if self.errors.is_empty() {
+            Err(refused)
+        } else {
+            Ok(json_response(StatusCode::OK, join(&self.errors, self.batch)))
+        }
     }
 
     fn stream(mut self, body: Body) -> Body {
         let ready = self.errors.drain(..).map(Event::message).collect();
-        let relay = Relay { events: Some(self.visit.terms.events(body)), ready, resumable: false, replies: self };
+        let relay = Relay {
+            events: Some(self.visit.terms.events(body)),
+            ready,
+            resumable: false,
+            replies: self,
+        };
         Body::from_stream(stream::try_unfold(relay, |mut relay| async move {
             let event = relay.next().await?;
-            Ok::<_, axum::Error>(event.map(|event| (relay.replies.visit.terms.gate.room.adopt(event.encode()), relay)))
+            Ok::<_, axum::Error>(
+                event.map(|event| {
+                    (relay.replies.visit.terms.gate.room.adopt(event.encode()), relay)
+                }),
+            )
         }))
     }
 }
@@ -121,14 +146,23 @@ impl Relay {
             match read {
                 Ok(Some(event)) => self.screen(event),
                 Ok(None) if self.resumable => self.events = None,
-                Ok(None) => self.end(&Refusal::new(Reason::UpstreamUnavailable, "the server ended its stream without a reply")),
+                Ok(None) => self.end(&Refusal::new(
+                    Reason::UpstreamUnavailable,
+                    "the server ended its stream without a reply",
+                )),
                 Err(Unread::Broken(error)) => match body::cause::<Refused>(&error) {
                     Some(refused) => {
                         let unanswered = self.replies.conversation.abandon();
-                        self.ready.extend(unanswered.iter().map(|call| Event::message(rpc_error(&call.id, refused))));
+                        self.ready.extend(
+                            unanswered
+                                .iter()
+                                .map(|call| Event::message(rpc_error(&call.id, refused))),
+                        );
                         self.events = None;
                     }
-                    None if self.resumable || !self.replies.conversation.is_waiting() => return Err(error),
+                    None if self.resumable || !self.replies.conversation.is_waiting() => {
+                        return Err(error);
+                    }
                     None => self.end(&Unread::Broken(error).of_response(&self.replies.visit.terms)),
                 },
                 Err(unread) => self.end(&unread.of_response(&self.replies.visit.terms)),
@@ -142,10 +176,12 @@ impl Relay {
         let Replies { visit, conversation, announcer, .. } = &mut self.replies;
         match (event.data.take_if(|data| !data.is_empty()), announcer) {
             (None, _) => {}
-            (Some(data), Some(announcer)) if event.name.as_deref() == Some("endpoint") => match announcer.announce(&data, conversation) {
-                Ok(told) => event.data = Some(told),
-                Err(why) => return self.end(&why),
-            },
+            (Some(data), Some(announcer)) if event.name.as_deref() == Some("endpoint") => {
+                match announcer.announce(&data, conversation) {
+                    Ok(told) => event.data = Some(told),
+                    Err(why) => return self.end(&why),
+                }
+            }
             // An event that is withheld keeps its id, or resuming would bring it again for ever.
             (Some(data), _) => event.data = inbound::screen(visit, conversation, data),
         }
@@ -153,7 +189,11 @@ impl Relay {
     }
 
     fn end(&mut self, why: &Refusal) {
-        self.ready.extend(inbound::fail(&self.replies.visit, &self.replies.conversation, why).into_iter().map(Event::message));
+        self.ready.extend(
+            inbound::fail(&self.replies.visit, &self.replies.conversation, why)
+                .into_iter()
+                .map(Event::message),
+        );
         self.events = None;
     }
 }

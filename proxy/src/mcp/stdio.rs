@@ -2,6 +2,7 @@
 
 use std::io;
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 use remit_core::decision::Refusal;
@@ -17,6 +18,10 @@ use crate::body::{Full, Unread};
 use crate::gate::{Gate, Terms, Visit};
 use crate::web::rpc_error;
 
+/// After the client has gone, how long the server has to stop, and how long if it still owes replies.
+const STOP_LIMIT: Duration = Duration::from_secs(2);
+const LAST_REPLIES: Duration = Duration::from_secs(60);
+
 /// Carries messages between a client and the server that `upstream` stands for, until the server's output ends.
 ///
 /// When the client's input ends, so does the server's, which is how MCP asks a server to stop.
@@ -26,8 +31,12 @@ pub async fn relay(
     (from_client, to_client): (impl AsyncRead + Unpin, impl AsyncWrite + Unpin),
     (from_server, mut to_server): (impl AsyncRead + Unpin, impl AsyncWrite + Unpin),
 ) -> io::Result<()> {
-    let first = gate.terms().visit(upstream, "").ok_or_else(|| io::Error::other(format!("the catalogue has no upstream {upstream}")))?;
-    let (conversation, to_client) = (Conversation::new(gate, upstream, None), Mutex::new(to_client));
+    let first = gate
+        .terms()
+        .visit(upstream, "")
+        .ok_or_else(|| io::Error::other(format!("the catalogue has no upstream {upstream}")))?;
+    let (conversation, to_client) =
+        (Conversation::new(gate, upstream, None), Mutex::new(to_client));
     let tell = async |messages: Vec<Bytes>| {
         let mut client = to_client.lock().await;
         for message in messages {
@@ -41,23 +50,41 @@ pub async fn relay(
             let (sent, error) = judge(&first.renewed(), &conversation, line);
             tell(Vec::from_iter(error.map(Bytes::from))).await?;
             // A server that has stopped reading is about to end its output, which ends the relay.
-            if let Some(sent) = sent && write_line(&mut to_server, &sent).await.is_err() {
+            if let Some(sent) = sent
+                && write_line(&mut to_server, &sent).await.is_err()
+            {
                 break;
             }
         }
         drop(to_server);
-        std::future::pending().await
+        let asked = tokio::time::Instant::now();
+        while asked.elapsed() < LAST_REPLIES {
+            tokio::time::sleep(STOP_LIMIT).await;
+            if !conversation.is_waiting() {
+                break;
+            }
+        }
+        Ok(())
     };
     let inbound = async {
         let mut lines = BufReader::new(from_server);
         while let Some(line) = read_line(&mut lines, &gate.terms()).await? {
             tell(match line {
                 Ok(line) => Vec::from_iter(inbound::screen(&first, &conversation, line)),
-                Err(full) => inbound::fail(&first, &conversation, &Unread::Full(full).of_response(&gate.terms())),
+                Err(full) => inbound::fail(
+                    &first,
+                    &conversation,
+                    &Unread::Full(full).of_response(&gate.terms()),
+                ),
             })
             .await?;
         }
-        tell(inbound::fail(&first, &conversation, &Refusal::new(Reason::UpstreamUnavailable, "the server stopped"))).await
+        tell(inbound::fail(
+            &first,
+            &conversation,
+            &Refusal::new(Reason::UpstreamUnavailable, "the server stopped"),
+        ))
+        .await
     };
     tokio::select! {
         ended = outbound => ended,
@@ -66,29 +93,40 @@ pub async fn relay(
 }
 
 /// What goes to the server, and what goes back to the client.
-fn judge(visit: &Visit, conversation: &Conversation, line: Result<Bytes, Full>) -> (Option<Bytes>, Option<String>) {
+fn judge(
+    visit: &Visit,
+    conversation: &Conversation,
+    line: Result<Bytes, Full>,
+) -> (Option<Bytes>, Option<String>) {
     let line = match line {
         Ok(line) => line,
         Err(full) => {
-            let refused = visit.terms.refuse(&visit.subject(""), Unread::Full(full).of_request(&visit.terms));
+            let refused =
+                visit.terms.refuse(&visit.subject(""), Unread::Full(full).of_request(&visit.terms));
             return (None, Some(rpc_error("null", &refused)));
         }
     };
     match Outbound::read(&line) {
         Ok(outbound) => {
             let judged = outbound.judge(visit, conversation, true, |_| {});
-            let sent = (!judged.calls.is_empty()).then(|| judged.changed.map_or_else(|| line.clone(), Bytes::from));
+            let sent = (!judged.calls.is_empty())
+                .then(|| judged.changed.map_or_else(|| line.clone(), Bytes::from));
             (sent, (!judged.errors.is_empty()).then(|| join(&judged.errors, outbound.batch)))
         }
         Err(why) => match visit.unreadable("", why) {
             Ok(_) => (Some(line.clone()), None),
-            Err(refused) => (None, Some(rpc_error(stray_id(&line, true).unwrap_or("null"), &refused))),
+            Err(refused) => {
+                (None, Some(rpc_error(stray_id(&line, true).unwrap_or("null"), &refused)))
+            }
         },
     }
 }
 
 /// The next line that is not blank. One that is too long is read to its end and dropped.
-async fn read_line(reader: &mut (impl AsyncBufReadExt + Unpin), terms: &Terms) -> io::Result<Option<Result<Bytes, Full>>> {
+async fn read_line(
+    reader: &mut (impl AsyncBufReadExt + Unpin),
+    terms: &Terms,
+) -> io::Result<Option<Result<Bytes, Full>>> {
     let (mut line, mut fault) = (terms.buffer(), None);
     loop {
         let chunk = reader.fill_buf().await?;

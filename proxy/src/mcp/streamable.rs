@@ -17,27 +17,49 @@ use crate::rest;
 use crate::web::{self, Answer, Head, json_response, media_type, rpc_error};
 
 pub(crate) async fn call(visit: Visit, mut head: Head, body: Body) -> Answer {
-    let conversation = Conversation::new(&visit.terms.gate, &visit.upstream().name, head.header("mcp-session-id"));
+    let conversation =
+        Conversation::new(&visit.terms.gate, &visit.upstream().name, head.header("mcp-session-id"));
     let why = match head.method {
-        _ if head.relative_path(visit.upstream()) != "/" => Refusal::malformed("its path is not the MCP endpoint's"),
+        _ if head.relative_path(visit.upstream()) != "/" => {
+            Refusal::malformed("its path is not the MCP endpoint's")
+        }
         Method::GET | Method::DELETE => {
             let calls = rest::admit_housekeeping(&visit, &mut head)?;
             let announcer = Some(Announcer::new(&visit, &head));
-            return Replies { visit, conversation, calls, announcer, errors: Vec::new(), batch: false }.to(head, Bytes::new()).await;
-        }
-        Method::POST => match visit.terms.gate.conversations.endpoints.find(&visit, &head).transpose() {
-            Ok(endpoint) => {
-                let conversation = endpoint.as_ref().map_or(conversation, |endpoint| endpoint.conversation.clone());
-                return post(visit, head, body, conversation, endpoint).await;
+            return Replies {
+                visit,
+                conversation,
+                calls,
+                announcer,
+                errors: Vec::new(),
+                batch: false,
             }
-            Err(why) => why,
-        },
+            .to(head, Bytes::new())
+            .await;
+        }
+        Method::POST => {
+            match visit.terms.gate.conversations.endpoints.find(&visit, &head).transpose() {
+                Ok(endpoint) => {
+                    let conversation = endpoint
+                        .as_ref()
+                        .map_or(conversation, |endpoint| endpoint.conversation.clone());
+                    return post(visit, head, body, conversation, endpoint).await;
+                }
+                Err(why) => why,
+            }
+        }
         _ => Refusal::malformed("MCP has only GET, POST and DELETE"),
     };
     web::unjudged(&visit, head, body, why).await
 }
 
-async fn post(mut visit: Visit, mut head: Head, body: Body, conversation: std::sync::Arc<Conversation>, endpoint: Option<Endpoint>) -> Answer {
+async fn post(
+    mut visit: Visit,
+    mut head: Head,
+    body: Body,
+    conversation: std::sync::Arc<Conversation>,
+    endpoint: Option<Endpoint>,
+) -> Answer {
     let aim = |head: &mut Head| {
         if let Some(Endpoint { url, .. }) = &endpoint {
             (head.path, head.query) = (url.path().to_owned(), url.query().map(str::to_owned));
@@ -55,10 +77,14 @@ async fn post(mut visit: Visit, mut head: Head, body: Body, conversation: std::s
         Err(why) => {
             aim(&mut head);
             // With its id, so that the client's SDK can tell which call failed.
-            return web::unjudged(&visit, head, whole.clone().into(), why).await.or_else(|refused| {
-                let id = stray_id(&whole, true).filter(|_| refused.reason.http_status() == 400).ok_or_else(|| refused.clone())?;
-                Ok(json_response(StatusCode::BAD_REQUEST, rpc_error(id, &refused)))
-            });
+            return web::unjudged(&visit, head, whole.clone().into(), why).await.or_else(
+                |refused| {
+                    let id = stray_id(&whole, true)
+                        .filter(|_| refused.reason.http_status() == 400)
+                        .ok_or_else(|| refused.clone())?;
+                    Ok(json_response(StatusCode::BAD_REQUEST, rpc_error(id, &refused)))
+                },
+            );
         }
     };
     if endpoint.is_some() {
@@ -76,7 +102,10 @@ async fn post(mut visit: Visit, mut head: Head, body: Body, conversation: std::s
     if let Some(endpoint) = endpoint.as_ref().filter(|_| !judged.errors.is_empty()) {
         for error in judged.errors.drain(..) {
             if endpoint.refusals.try_send(error.into()).is_err() {
-                return Err(visit.terms.refuse(&visit.subject("POST /"), Refusal::new(Reason::Overloaded, "the client is not reading its stream")));
+                return Err(visit.terms.refuse(
+                    &visit.subject("POST /"),
+                    Refusal::new(Reason::Overloaded, "the client is not reading its stream"),
+                ));
             }
         }
         if judged.calls.is_empty() {
@@ -96,7 +125,16 @@ async fn post(mut visit: Visit, mut head: Head, body: Body, conversation: std::s
                 let body = head.whole(body);
                 return rest::exchange(&visit, head, &judged.calls, body).await;
             }
-            Replies { visit, conversation, calls: judged.calls, announcer: None, errors: judged.errors, batch }.to(head, body).await
+            Replies {
+                visit,
+                conversation,
+                calls: judged.calls,
+                announcer: None,
+                errors: judged.errors,
+                batch,
+            }
+            .to(head, body)
+            .await
         }
     }
 }

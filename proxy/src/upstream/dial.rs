@@ -1,5 +1,5 @@
 use std::io;
-use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr};
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll};
@@ -15,7 +15,9 @@ use remit_core::decision::Refusal;
 use remit_core::reason::Reason;
 use socket2::{SockRef, TcpKeepalive};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::net::{TcpStream, lookup_host};
+use tokio::net::TcpStream;
+
+use super::Lookup;
 
 const CONNECT_LIMIT: Duration = Duration::from_secs(10);
 /// How long one address has to itself before the next is tried too.
@@ -25,14 +27,15 @@ const MAX_PROXY_REPLY: usize = 8 << 10;
 /// Opens TCP connections, directly or through the cluster's forward proxy.
 #[derive(Clone)]
 pub(crate) struct Dialer {
+    lookup: Lookup,
     forward_proxy: Option<Arc<str>>,
     /// For wildcard hosts, where the agent chooses the name.
     public_only: bool,
 }
 
 impl Dialer {
-    pub(super) fn new(forward_proxy: Option<&str>, public_only: bool) -> Self {
-        Self { forward_proxy: forward_proxy.map(Arc::from), public_only }
+    pub(crate) fn new(lookup: &Lookup, forward_proxy: Option<&str>, public_only: bool) -> Self {
+        Self { lookup: lookup.clone(), forward_proxy: forward_proxy.map(Arc::from), public_only }
     }
 
     /// A stream of bytes to `host`.
@@ -41,14 +44,29 @@ impl Dialer {
     }
 
     /// Also tells whether the stream ends at the forward proxy.
-    async fn open(&self, host: &str, port: u16, through: bool) -> anyhow::Result<(TcpStream, bool)> {
+    async fn open(
+        &self,
+        host: &str,
+        port: u16,
+        through: bool,
+    ) -> anyhow::Result<(TcpStream, bool)> {
         let open = async {
             let Some(proxy) = self.forward_proxy.as_ref().filter(|_| !is_local(host)) else {
-                return Ok((direct(host, port, self.public_only).await?, false));
+                return Ok((direct(&self.lookup, host, port, self.public_only).await?, false));
             };
             let plain = |uri: &Uri| uri.scheme_str() == Some("http") && !proxy.contains('@');
-            let proxy = proxy.parse().ok().filter(plain).context("forwardProxy is not of the form http://host:port")?;
-            let reached = direct(Uri::host(&proxy).unwrap_or_default(), proxy.port_u16().unwrap_or(80), false).await;
+            let proxy = proxy
+                .parse()
+                .ok()
+                .filter(plain)
+                .context("forwardProxy is not of the form http://host:port")?;
+            let reached = direct(
+                &self.lookup,
+                Uri::host(&proxy).unwrap_or_default(),
+                proxy.port_u16().unwrap_or(80),
+                false,
+            )
+            .await;
             let mut stream = reached.context("the forward proxy")?;
             if through {
                 ask_for_tunnel(&mut stream, host, port).await?;
@@ -60,23 +78,32 @@ impl Dialer {
     }
 }
 
-async fn direct(host: &str, port: u16, public_only: bool) -> anyhow::Result<TcpStream> {
-    let addresses: Vec<SocketAddr> = lookup_host((host.trim_matches(['[', ']']), port)).await?.take(8).collect();
+async fn direct(
+    lookup: &Lookup,
+    host: &str,
+    port: u16,
+    public_only: bool,
+) -> anyhow::Result<TcpStream> {
+    let addresses = lookup.addresses(host).await?;
     // The addresses that are checked are the ones dialled, so a second lookup cannot change them.
-    if public_only && !addresses.iter().all(|address| is_public(address.ip())) {
-        let message = format!("{host} is not a public address, and a wildcard upstream reaches no other");
+    if public_only && !addresses.iter().all(|address| is_public(*address)) {
+        let message =
+            format!("{host} is not a public address, and a wildcard upstream reaches no other");
         return Err(Refusal::new(Reason::UnknownUpstream, message).into());
     }
-    anyhow::ensure!(!addresses.is_empty(), "{host} has no address");
     let attempts = (0..).zip(addresses).map(|(turn, address)| {
         Box::pin(async move {
             if turn > 0 {
                 tokio::time::sleep(HEAD_START * turn).await;
             }
-            TcpStream::connect(address).await
+            TcpStream::connect((address, port)).await
         })
     });
     let (stream, _) = select_ok(attempts).await?;
+    // What listens in the pod is the agent, which must not be handed an upstream's credential.
+    let peer = stream.peer_addr()?.ip();
+    let own = peer.is_loopback() || peer == stream.local_addr()?.ip();
+    anyhow::ensure!(!(own && lookup.is_pinned()), "{host} is this pod itself");
     tune(&stream);
     Ok(stream)
 }
@@ -86,13 +113,21 @@ pub(crate) fn tune(stream: &TcpStream) {
     let socket = SockRef::from(stream);
     // None of these is needed for a call to be right.
     let _ = socket.set_tcp_nodelay(true);
-    let _ = socket.set_tcp_keepalive(&TcpKeepalive::new().with_time(Duration::from_secs(30)).with_interval(Duration::from_secs(10)));
+    let _ = socket.set_tcp_keepalive(
+        &TcpKeepalive::new()
+            .with_time(Duration::from_secs(30))
+            .with_interval(Duration::from_secs(10)),
+    );
     #[cfg(target_os = "linux")]
     let _ = socket.set_tcp_user_timeout(Some(Duration::from_secs(120)));
 }
 
 async fn ask_for_tunnel(stream: &mut TcpStream, host: &str, port: u16) -> anyhow::Result<()> {
-    stream.write_all(format!("CONNECT {host}:{port} HTTP/1.1\r\nHost: {host}:{port}\r\n\r\n").as_bytes()).await?;
+    stream
+        .write_all(
+            format!("CONNECT {host}:{port} HTTP/1.1\r\nHost: {host}:{port}\r\n\r\n").as_bytes(),
+        )
+        .await?;
     // A byte at a time, because what follows the reply is the upstream's.
     let mut reply = Vec::new();
     while !reply.ends_with(b"\r\n\r\n") {
@@ -100,7 +135,8 @@ async fn ask_for_tunnel(stream: &mut TcpStream, host: &str, port: u16) -> anyhow
         reply.push(stream.read_u8().await.context("the forward proxy hung up")?);
     }
     let reply = String::from_utf8_lossy(&reply);
-    let status: u16 = reply.split_whitespace().nth(1).and_then(|status| status.parse().ok()).unwrap_or_default();
+    let status: u16 =
+        reply.split_whitespace().nth(1).and_then(|status| status.parse().ok()).unwrap_or_default();
     anyhow::ensure!((200..300).contains(&status), "the forward proxy answered {status}");
     Ok(())
 }
@@ -109,7 +145,13 @@ async fn ask_for_tunnel(stream: &mut TcpStream, host: &str, port: u16) -> anyhow
 fn is_local(host: &str) -> bool {
     match host.trim_matches(['[', ']']).parse() {
         Ok(address) => !is_public(address),
-        Err(_) => !host.contains('.') || host.contains(".svc.") || [".svc", ".local", ".localhost", ".internal"].iter().any(|end| host.ends_with(end)),
+        Err(_) => {
+            !host.contains('.')
+                || host.contains(".svc.")
+                || [".svc", ".local", ".localhost", ".internal"]
+                    .iter()
+                    .any(|end| host.ends_with(end))
+        }
     }
 }
 
@@ -174,17 +216,29 @@ impl Connection for Dialled {
 }
 
 impl Read for Dialled {
-    fn poll_read(mut self: Pin<&mut Self>, cx: &mut Context<'_>, buffer: ReadBufCursor<'_>) -> Poll<io::Result<()>> {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buffer: ReadBufCursor<'_>,
+    ) -> Poll<io::Result<()>> {
         Pin::new(&mut self.stream).poll_read(cx, buffer)
     }
 }
 
 impl Write for Dialled {
-    fn poll_write(mut self: Pin<&mut Self>, cx: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
+    fn poll_write(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        bytes: &[u8],
+    ) -> Poll<io::Result<usize>> {
         Pin::new(&mut self.stream).poll_write(cx, bytes)
     }
 
-    fn poll_write_vectored(mut self: Pin<&mut Self>, cx: &mut Context<'_>, parts: &[io::IoSlice<'_>]) -> Poll<io::Result<usize>> {
+    fn poll_write_vectored(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        parts: &[io::IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
         Pin::new(&mut self.stream).poll_write_vectored(cx, parts)
     }
 
@@ -209,10 +263,18 @@ mod tests {
     fn only_the_public_internet_is_public() {
         for (addresses, public) in [
             ("1.1.1.1 172.32.0.1 100.128.0.1 2606:4700::1 64:ff9b::101:101", true),
-            ("127.0.0.1 10.0.0.1 172.31.0.1 192.168.1.1 169.254.1.1 100.64.0.1 0.0.0.0 198.18.0.1 255.255.255.255", false),
-            (":: ::1 fd00::1 fe80::1 ff02::1 ::ffff:10.0.0.1 64:ff9b::a00:1 2002:7f00:1:: 2001::1", false),
+            (
+                "127.0.0.1 10.0.0.1 172.31.0.1 192.168.1.1 169.254.1.1 100.64.0.1 0.0.0.0 198.18.0.1 255.255.255.255",
+                false,
+            ),
+            (
+                ":: ::1 fd00::1 fe80::1 ff02::1 ::ffff:10.0.0.1 64:ff9b::a00:1 2002:7f00:1:: 2001::1",
+                false,
+            ),
         ] {
-            addresses.split(' ').for_each(|address| assert_eq!(is_public(address.parse().unwrap()), public, "{address}"));
+            addresses.split(' ').for_each(|address| {
+                assert_eq!(is_public(address.parse().unwrap()), public, "{address}")
+            });
         }
     }
 }

@@ -11,13 +11,23 @@ const MAX_FIELDS: usize = 10_000;
 
 /// The fields as a JSON object. A name that repeats has an array.
 pub(crate) fn fields(form: &[u8]) -> Result<String, Refusal> {
-    if form.iter().any(|byte| byte.is_ascii_control() && !byte.is_ascii_whitespace()) || parse(form).nth(MAX_FIELDS).is_some() {
-        return Err(Refusal::malformed(format_args!("its form has control characters, or more than {MAX_FIELDS} fields")));
+    if form.iter().any(|byte| byte.is_ascii_control() && !byte.is_ascii_whitespace())
+        || parse(form).nth(MAX_FIELDS).is_some()
+    {
+        return Err(Refusal::malformed(format_args!(
+            "its form has control characters, or more than {MAX_FIELDS} fields"
+        )));
     }
     let mut fields = BTreeMap::<_, Vec<Value>>::new();
     parse(form).for_each(|(name, value)| fields.entry(name).or_default().push(value.into()));
-    let single = |mut values: Vec<Value>| if values.len() == 1 { values.pop().unwrap_or_default() } else { values.into() };
-    Ok(fields.into_iter().map(|(name, values)| (name.into_owned(), single(values))).collect::<Value>().to_string())
+    let single = |mut values: Vec<Value>| {
+        if values.len() == 1 { values.pop().unwrap_or_default() } else { values.into() }
+    };
+    Ok(fields
+        .into_iter()
+        .map(|(name, values)| (name.into_owned(), single(values)))
+        .collect::<Value>()
+        .to_string())
 }
 
 /// Scans the decoded fields, and writes again only those that change.

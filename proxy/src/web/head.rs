@@ -2,7 +2,10 @@
 
 use axum::body::Body;
 use bytes::Bytes;
-use http::header::{ACCEPT_ENCODING, CONNECTION, CONTENT_LENGTH, CONTENT_TYPE, COOKIE, HOST, IF_RANGE, RANGE, TE, UPGRADE};
+use http::header::{
+    ACCEPT_ENCODING, CONNECTION, CONTENT_LENGTH, CONTENT_TYPE, COOKIE, HOST, IF_RANGE, RANGE, TE,
+    UPGRADE,
+};
 use http::request::Parts;
 use http::{HeaderMap, HeaderName, HeaderValue, Method, Request, Response, StatusCode};
 use hyper::upgrade::OnUpgrade;
@@ -18,7 +21,15 @@ use crate::body;
 use crate::gate::{Refused, Subject, Terms, Visit};
 use crate::upstream::Client;
 
-const HOP_BY_HOP: [&str; 7] = ["connection", "keep-alive", "proxy-authorization", "proxy-connection", "te", "transfer-encoding", "upgrade"];
+const HOP_BY_HOP: [&str; 7] = [
+    "connection",
+    "keep-alive",
+    "proxy-authorization",
+    "proxy-connection",
+    "te",
+    "transfer-encoding",
+    "upgrade",
+];
 /// The sidecar answers the first itself, and a gateway might route by the others.
 const NOT_SENT: [&str; 4] = ["expect", "forwarded", "x-forwarded-host", "x-host"];
 
@@ -53,16 +64,28 @@ impl Head {
         }
         // HTTP/2 sends each cookie by itself, and HTTP/1.1 allows one header.
         let cookies: Vec<_> = headers.get_all(COOKIE).iter().map(HeaderValue::as_bytes).collect();
-        if let (2.., Ok(joined)) = (cookies.len(), HeaderValue::try_from(cookies.join(&b"; "[..]))) {
+        if let (2.., Ok(joined)) = (cookies.len(), HeaderValue::try_from(cookies.join(&b"; "[..])))
+        {
             headers.insert(COOKIE, joined);
         }
-        let (client_path, query) = (request.uri.path().to_owned(), request.uri.query().map(str::to_owned));
-        Self { method: request.method, origin: place.origin, path: place.path, client_path, query, headers, upgrade }
+        let (client_path, query) =
+            (request.uri.path().to_owned(), request.uri.query().map(str::to_owned));
+        Self {
+            method: request.method,
+            origin: place.origin,
+            path: place.path,
+            client_path,
+            query,
+            headers,
+            upgrade,
+        }
     }
 
     /// The path beneath the upstream's URL.
     pub(crate) fn relative_path(&self, upstream: &Upstream) -> &str {
-        Some(self.path.strip_prefix(&upstream.url.path).unwrap_or(&self.path)).filter(|path| !path.is_empty()).unwrap_or("/")
+        Some(self.path.strip_prefix(&upstream.url.path).unwrap_or(&self.path))
+            .filter(|path| !path.is_empty())
+            .unwrap_or("/")
     }
 
     /// What a mandate calls this request, taken as plain HTTP.
@@ -76,7 +99,10 @@ impl Head {
 
     pub(crate) fn scan(&self, upstream: &Upstream, scan: &mut Scan) -> Redactions {
         scan.fixed("location", &self.origin.host);
-        scan.fixed("location", &percent_decode_str(self.relative_path(upstream)).decode_utf8_lossy());
+        scan.fixed(
+            "location",
+            &percent_decode_str(self.relative_path(upstream)).decode_utf8_lossy(),
+        );
         let replaced = upstream.secret_header().map(|secret| secret.header);
         Redactions {
             query: self.query.as_ref().and_then(|query| scan_fields(query.as_bytes(), scan)),
@@ -117,8 +143,10 @@ impl Head {
         }
         if visit.upstream().asserts(Assertion::Aip) {
             self.headers.remove(aip::HEADER);
-            let tokens = calls.iter().filter_map(|call| HeaderValue::try_from(visit.token(call)?.to_header()).ok());
-            tokens.for_each(|token| drop(self.headers.append(aip::HEADER, token)));
+            let tokens = calls
+                .iter()
+                .filter_map(|call| HeaderValue::try_from(visit.token(call)?.to_header()).ok());
+            tokens.for_each(|token| _ = self.headers.append(aip::HEADER, token));
         }
         let subject = calls.first().cloned().unwrap_or_default();
         let mut cut = Box::pin(visit.clone().cut_off(subject.clone()));
@@ -133,9 +161,16 @@ impl Head {
         Ok(response.map(|body| body::until(body, cut)))
     }
 
-    pub(super) async fn send_with(self, client: &Client, body: Body) -> anyhow::Result<Response<Body>> {
+    pub(super) async fn send_with(
+        self,
+        client: &Client,
+        body: Body,
+    ) -> anyhow::Result<Response<Body>> {
         let query = self.query.map(|query| format!("?{query}")).unwrap_or_default();
-        let mut request = Request::builder().method(self.method).uri(self.origin.url(&self.path) + &query).body(body)?;
+        let mut request = Request::builder()
+            .method(self.method)
+            .uri(self.origin.url(&self.path) + &query)
+            .body(body)?;
         *request.headers_mut() = self.headers;
         let mut response = client.send(request).await?;
         if response.status() != StatusCode::SWITCHING_PROTOCOLS {
@@ -157,7 +192,11 @@ impl Head {
 }
 
 /// Joins the two sides of an upgrade that the upstream agreed to, for as long as Monitor mode lasts.
-pub(super) fn splice(client: Option<OnUpgrade>, mut response: Response<Body>, terms: &Terms) -> Response<Body> {
+pub(super) fn splice(
+    client: Option<OnUpgrade>,
+    mut response: Response<Body>,
+    terms: &Terms,
+) -> Response<Body> {
     if let Some(client) = client.filter(|_| response.status() == StatusCode::SWITCHING_PROTOCOLS) {
         let (upstream, terms) = (hyper::upgrade::on(&mut response), terms.clone());
         tokio::spawn(async move {
@@ -173,13 +212,24 @@ pub(super) fn splice(client: Option<OnUpgrade>, mut response: Response<Body>, te
 }
 
 fn drop_hop_by_hop(headers: &mut HeaderMap) {
-    let listed = headers.get_all(CONNECTION).iter().filter_map(|value| value.to_str().ok()).flat_map(|names| names.split(','));
+    let listed = headers
+        .get_all(CONNECTION)
+        .iter()
+        .filter_map(|value| value.to_str().ok())
+        .flat_map(|names| names.split(','));
     let listed: Vec<_> = listed.filter_map(|name| HeaderName::try_from(name.trim()).ok()).collect();
-    listed.iter().map(HeaderName::as_str).chain(HOP_BY_HOP).for_each(|name| drop(headers.remove(name)));
+    listed
+        .iter()
+        .map(HeaderName::as_str)
+        .chain(HOP_BY_HOP)
+        .for_each(|name| drop(headers.remove(name)));
 }
 
 /// The Content-Type in lower case, without its parameters.
 pub(crate) fn media_type(headers: &HeaderMap) -> String {
-    let value = headers.get(CONTENT_TYPE).map(|value| String::from_utf8_lossy(value.as_bytes())).unwrap_or_default();
+    let value = headers
+        .get(CONTENT_TYPE)
+        .map(|value| String::from_utf8_lossy(value.as_bytes()))
+        .unwrap_or_default();
     value.split(';').next().unwrap_or_default().trim().to_ascii_lowercase()
 }

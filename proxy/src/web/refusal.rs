@@ -17,7 +17,12 @@ const GRPC_ESCAPED: &AsciiSet = &CONTROLS.add(b'%');
 
 /// For a request that belongs to no upstream.
 pub(super) fn guess_protocol(headers: &HeaderMap) -> Protocol {
-    let accepts = |kind| headers.get(ACCEPT).and_then(|value| value.to_str().ok()).is_some_and(|value| value.contains(kind));
+    let accepts = |kind| {
+        headers
+            .get(ACCEPT)
+            .and_then(|value| value.to_str().ok())
+            .is_some_and(|value| value.contains(kind))
+    };
     if media_type(headers).starts_with("application/grpc") {
         Protocol::Grpc
     } else if accepts("text/event-stream") && accepts("application/json") {
@@ -28,20 +33,30 @@ pub(super) fn guess_protocol(headers: &HeaderMap) -> Protocol {
 }
 
 pub(super) fn respond(protocol: Protocol, refused: &Refused) -> Response<Body> {
-    let status = StatusCode::from_u16(refused.reason.http_status()).unwrap_or(StatusCode::FORBIDDEN);
+    let status =
+        StatusCode::from_u16(refused.reason.http_status()).unwrap_or(StatusCode::FORBIDDEN);
     let body = match protocol {
         Protocol::Grpc => {
             let mut response = Response::new(Body::empty());
             *response.headers_mut() = grpc_status(refused);
-            response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static("application/grpc"));
+            response
+                .headers_mut()
+                .insert(CONTENT_TYPE, HeaderValue::from_static("application/grpc"));
             return response;
         }
         Protocol::Mcp | Protocol::A2a => rpc_error("null", refused),
-        Protocol::GraphQl => json!({"errors": [{"message": refused.message, "extensions": refused.data}]}).to_string(),
+        Protocol::GraphQl => {
+            json!({"errors": [{"message": refused.message, "extensions": refused.data}]})
+                .to_string()
+        }
         // The fields that the model providers' SDKs read, beside Remit's own.
         _ => {
             let mut error = refused.data.as_object().cloned().unwrap_or_default();
-            let read_by_sdks = [("message", json!(refused.message)), ("code", json!(status.as_u16())), ("type", json!(refused.reason))];
+            let read_by_sdks = [
+                ("message", json!(refused.message)),
+                ("code", json!(status.as_u16())),
+                ("type", json!(refused.reason)),
+            ];
             error.extend(read_by_sdks.map(|(key, value)| (key.to_owned(), value)));
             json!({"error": error}).to_string()
         }
@@ -58,7 +73,11 @@ pub(crate) fn json_response(status: StatusCode, body: String) -> Response<Body> 
 
 /// A JSON-RPC error. `id` is JSON, as the request wrote it.
 pub(crate) fn rpc_error(id: &str, refused: &Refused) -> String {
-    let code = if refused.reason == Reason::HeaderMismatch { HEADER_MISMATCH } else { refused.reason.rpc_code() };
+    let code = if refused.reason == Reason::HeaderMismatch {
+        HEADER_MISMATCH
+    } else {
+        refused.reason.rpc_code()
+    };
     let error = json!({"code": code, "message": refused.message, "data": refused.data});
     format!(r#"{{"jsonrpc":"2.0","id":{id},"error":{error}}}"#)
 }
@@ -81,6 +100,10 @@ pub(crate) fn grpc_status(refused: &Refused) -> HeaderMap {
         ("remit-rule", data("rule")),
         ("remit-event-id", data("eventId")),
     ];
-    let value = |text| HeaderValue::try_from(utf8_percent_encode(text, GRPC_ESCAPED).to_string()).ok();
-    fields.into_iter().filter_map(|(name, text)| Some((http::HeaderName::from_static(name), value(text?)?))).collect()
+    let value =
+        |text| HeaderValue::try_from(utf8_percent_encode(text, GRPC_ESCAPED).to_string()).ok();
+    fields
+        .into_iter()
+        .filter_map(|(name, text)| Some((http::HeaderName::from_static(name), value(text?)?)))
+        .collect()
 }

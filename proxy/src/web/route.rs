@@ -13,13 +13,17 @@ use crate::gate::Terms;
 use crate::listen::{Shortcuts, is_name, upstreams_at};
 
 /// What an MCP client reads to learn where its user signs in.
-const DISCOVERY: [&str; 3] = ["oauth-protected-resource", "oauth-authorization-server", "openid-configuration"];
+const DISCOVERY: [&str; 3] =
+    ["oauth-protected-resource", "oauth-authorization-server", "openid-configuration"];
 
 /// How a connection came to the sidecar.
 pub(crate) enum Arrival {
     /// Redirected, or through CONNECT.
     For(Origin),
-    AtProxy { shortcuts: Shortcuts, loopback: bool },
+    AtProxy {
+        shortcuts: Shortcuts,
+        loopback: bool,
+    },
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -32,7 +36,11 @@ pub(crate) struct Origin {
 
 impl Origin {
     pub(crate) fn authority(&self) -> String {
-        if self.port == usual_port(self.tls) { self.host.clone() } else { format!("{}:{}", self.host, self.port) }
+        if self.port == usual_port(self.tls) {
+            self.host.clone()
+        } else {
+            format!("{}:{}", self.host, self.port)
+        }
     }
 
     pub(crate) fn url(&self, path: &str) -> String {
@@ -46,15 +54,22 @@ impl Origin {
             Host::Ip(address) => address.to_string(),
             Host::Wildcard(_) => return None,
         };
-        (!upstream.url.is_opaque()).then_some(Self { tls: upstream.url.scheme == Scheme::Https, host, port: upstream.url.port })
+        (!upstream.url.is_opaque()).then_some(Self {
+            tls: upstream.url.scheme == Scheme::Https,
+            host,
+            port: upstream.url.port,
+        })
     }
 
     fn is_named_by(&self, authority: &[u8]) -> bool {
         Authority::try_from(authority).is_ok_and(|authority| {
             let host = plain_host(authority.host());
             // A Service's name may be written with the cluster's domain or without.
-            let same = host.strip_prefix(&self.host).is_some_and(|rest| matches!(rest, "" | ".cluster.local" | ".svc.cluster.local"));
-            same && !authority.as_str().contains('@') && authority.port_u16().is_none_or(|port| port == self.port)
+            let same = host
+                .strip_prefix(&self.host)
+                .is_some_and(|rest| matches!(rest, "" | ".cluster.local" | ".svc.cluster.local"));
+            same && !authority.as_str().contains('@')
+                && authority.port_u16().is_none_or(|port| port == self.port)
         })
     }
 }
@@ -78,16 +93,25 @@ pub(super) fn locate(terms: &Terms, arrival: &Arrival, request: &Parts) -> Resul
     let uri = &request.uri;
     let origin = match arrival {
         Arrival::For(origin) => origin.clone(),
-        Arrival::AtProxy { shortcuts, loopback } => match uri.host().filter(|_| request.version < http::Version::HTTP_2) {
-            Some(host) => {
-                let tls = uri.scheme_str() == Some("https");
-                Origin { tls, host: plain_host(host), port: uri.port_u16().unwrap_or(usual_port(tls)) }
+        Arrival::AtProxy { shortcuts, loopback } => {
+            match uri.host().filter(|_| request.version < http::Version::HTTP_2) {
+                Some(host) => {
+                    let tls = uri.scheme_str() == Some("https");
+                    Origin {
+                        tls,
+                        host: plain_host(host),
+                        port: uri.port_u16().unwrap_or(usual_port(tls)),
+                    }
+                }
+                None => return shortcut(terms, shortcuts, *loopback, request),
             }
-            None => return shortcut(terms, shortcuts, *loopback, request),
-        },
+        }
     };
     let fault = claimed_hosts(request).any(|claimed| !origin.is_named_by(claimed)).then(|| {
-        Refusal::malformed(format_args!("its Host is not {}, which the connection is for", origin.authority()))
+        Refusal::malformed(format_args!(
+            "its Host is not {}, which the connection is for",
+            origin.authority()
+        ))
     });
     Ok(Place { origin, path: uri.path().to_owned(), fault })
 }
@@ -97,30 +121,55 @@ fn claimed_hosts(request: &Parts) -> impl Iterator<Item = &[u8]> {
     request.headers.get_all(HOST).iter().map(|host| host.as_bytes()).chain(in_target)
 }
 
-fn shortcut(terms: &Terms, shortcuts: &Shortcuts, loopback: bool, request: &Parts) -> Result<Place, Refusal> {
+fn shortcut(
+    terms: &Terms,
+    shortcuts: &Shortcuts,
+    loopback: bool,
+    request: &Parts,
+) -> Result<Place, Refusal> {
     // Any web page can make a browser call localhost, and must not get to use the agent's credentials.
     let local = |text: &[u8], any_address: bool| {
         let host = Uri::try_from(text).ok().and_then(|uri| uri.host().map(plain_host));
-        host.is_some_and(|host| matches!(host.as_str(), "localhost" | "127.0.0.1" | "[::1]") || (any_address && !is_name(&host)))
+        host.is_some_and(|host| {
+            matches!(host.as_str(), "localhost" | "127.0.0.1" | "[::1]")
+                || (any_address && !is_name(&host))
+        })
     };
     if !request.headers.get_all(ORIGIN).iter().all(|origin| local(origin.as_bytes(), false))
         || (loopback && !claimed_hosts(request).all(|host| local(host, true)))
     {
-        return Err(Refusal::new(Reason::UnknownUpstream, "the proxy's own address serves local programs only, and no web page"));
+        return Err(Refusal::new(
+            Reason::UnknownUpstream,
+            "the proxy's own address serves local programs only, and no web page",
+        ));
     }
     let (catalogue, path) = (&terms.bundle().catalogue, request.uri.path());
     let found = match shortcuts {
-        Shortcuts::None => return Err(Refusal::malformed("this port is an HTTP proxy, and needs a whole URL")),
+        Shortcuts::None => {
+            return Err(Refusal::malformed("this port is an HTTP proxy, and needs a whole URL"));
+        }
         Shortcuts::To(name) => catalogue.get(name).map(|upstream| (upstream, path.to_owned())),
         Shortcuts::ByName => catalogue.iter().find_map(|upstream| {
-            let rest = path.strip_prefix('/')?.strip_prefix(&upstream.name).filter(|rest| rest.is_empty() || rest.starts_with('/'))?;
+            let rest = path
+                .strip_prefix('/')?
+                .strip_prefix(&upstream.name)
+                .filter(|rest| rest.is_empty() || rest.starts_with('/'))?;
             Some((upstream, upstream.url.path.clone() + rest))
         }),
     };
     let place = found.and_then(|(upstream, path)| {
-        Some(Place { origin: Origin::of(upstream)?, path: if path.is_empty() { "/".into() } else { path }, fault: None })
+        Some(Place {
+            origin: Origin::of(upstream)?,
+            path: if path.is_empty() { "/".into() } else { path },
+            fault: None,
+        })
     });
-    place.ok_or_else(|| Refusal::new(Reason::UnknownUpstream, "the path does not begin with the name of an HTTP upstream that has one host"))
+    place.ok_or_else(|| {
+        Refusal::new(
+            Reason::UnknownUpstream,
+            "the path does not begin with the name of an HTTP upstream that has one host",
+        )
+    })
 }
 
 /// The name of the upstream that a request belongs to.
@@ -129,7 +178,11 @@ pub(super) fn upstream_for<'a>(terms: &'a Terms, head: &Head) -> Option<&'a str>
     let scheme = if *tls { Scheme::Https } else { Scheme::Http };
     let mut here = upstreams_at(catalogue, host, *port);
     here.retain(|upstream| upstream.url.scheme == scheme);
-    let discovered = || here.iter().copied().find(|upstream| is_discovery(head, upstream) && terms.judge().reaches(upstream).is_ok());
+    let discovered = || {
+        here.iter().copied().find(|upstream| {
+            is_discovery(head, upstream) && terms.judge().reaches(upstream).is_ok()
+        })
+    };
     let routed = catalogue.route(host, *port, &head.path).filter(|_| !here.is_empty());
     discovered().or(routed).map(|upstream| upstream.name.as_str())
 }

@@ -17,18 +17,40 @@ use crate::gate::{Refused, Subject, Visit};
 
 /// Headers that carry the agent's own sign-in, or that a protocol needs as they are. MCP checks its mirrors itself.
 const UNSCANNED: [&str; 15] = [
-    "aip-token", "authorization", "content-length", "content-type", "cookie", "date", "expires", "grpc-timeout",
-    "last-event-id", "last-modified", "mcp-protocol-version", "mcp-session-id", "set-cookie", "traceparent", "www-authenticate",
+    "aip-token",
+    "authorization",
+    "content-length",
+    "content-type",
+    "cookie",
+    "date",
+    "expires",
+    "grpc-timeout",
+    "last-event-id",
+    "last-modified",
+    "mcp-protocol-version",
+    "mcp-session-id",
+    "set-cookie",
+    "traceparent",
+    "www-authenticate",
 ];
 
 /// The redacted headers. `replaced` is one that is not sent as it is.
-pub(crate) fn scan_headers(headers: &HeaderMap, replaced: Option<&str>, scan: &mut Scan) -> Option<HeaderMap> {
+pub(crate) fn scan_headers(
+    headers: &HeaderMap,
+    replaced: Option<&str>,
+    scan: &mut Scan,
+) -> Option<HeaderMap> {
     let (mut redacted, mut changed) = (HeaderMap::new(), false);
     for (name, value) in headers {
-        let spared = UNSCANNED.contains(&name.as_str()) || replaced.is_some_and(|replaced| name == replaced);
-        let text = (!spared).then(|| scan.header(&String::from_utf8_lossy(value.as_bytes()))).flatten();
+        let spared =
+            UNSCANNED.contains(&name.as_str()) || replaced.is_some_and(|replaced| name == replaced);
+        let text =
+            (!spared).then(|| scan.header(&String::from_utf8_lossy(value.as_bytes()))).flatten();
         changed |= text.is_some();
-        redacted.extend(text.map_or(Ok(value.clone()), HeaderValue::try_from).map(|value| (name.clone(), value)));
+        redacted.extend(
+            text.map_or(Ok(value.clone()), HeaderValue::try_from)
+                .map(|value| (name.clone(), value)),
+        );
     }
     changed.then_some(redacted)
 }
@@ -47,7 +69,10 @@ impl Findings {
     }
 
     pub(crate) fn note(&mut self, scan: &Scan) -> Result<(), Refused> {
-        let verdict = Verdict::of_scan(scan, if self.scope == DlpScope::Request { "request" } else { "response" });
+        let verdict = Verdict::of_scan(
+            scan,
+            if self.scope == DlpScope::Request { "request" } else { "response" },
+        );
         if verdict != self.recorded {
             self.recorded = verdict.clone();
             self.visit.terms.record(&self.subject, verdict, self.scope)?;
@@ -57,7 +82,10 @@ impl Findings {
 
     /// Records content that could not be scanned. That ends the call if any rule is enforced.
     pub(crate) fn unscanned(&self, scan: &Scan, why: Refusal) -> Result<(), Refused> {
-        self.visit.terms.record(&self.subject, Verdict::of(why, scan.is_enforced()), self.scope).map(drop)
+        self.visit
+            .terms
+            .record(&self.subject, Verdict::of(why, scan.is_enforced()), self.scope)
+            .map(drop)
     }
 }
 
@@ -66,13 +94,20 @@ pub(crate) fn decoded(head: &mut Parts, body: Body) -> Result<Body, (Refusal, Bo
     match Encoding::of(&head.headers) {
         _ if body.is_end_stream() => Ok(body),
         Ok(encoding) => Ok(encoding.decode(&mut head.headers, body)),
-        Err(why) => Err((Refusal::new(Reason::MalformedResponse, format_args!("the response is withheld because {why}")), body)),
+        Err(why) => Err((
+            Refusal::new(
+                Reason::MalformedResponse,
+                format_args!("the response is withheld because {why}"),
+            ),
+            body,
+        )),
     }
 }
 
 pub(crate) async fn screen(visit: &Visit, calls: &[Subject], response: Response<Body>) -> Answer {
     let (mut scan, (mut head, body)) = (visit.response_scan(calls), response.into_parts());
-    let mut findings = Findings::new(visit, &calls.first().cloned().unwrap_or_default(), DlpScope::Response);
+    let mut findings =
+        Findings::new(visit, &calls.first().cloned().unwrap_or_default(), DlpScope::Response);
     if scan.is_empty() {
         return Ok(Response::from_parts(head, findings.limit_size(body)?));
     }
@@ -80,21 +115,38 @@ pub(crate) async fn screen(visit: &Visit, calls: &[Subject], response: Response<
     findings.note(&scan)?;
     let body = match decoded(&mut head, body) {
         Ok(body) => body,
-        Err((why, body)) => return findings.unscanned(&scan, why).map(|()| Response::from_parts(head, body)),
+        Err((why, body)) => {
+            return findings.unscanned(&scan, why).map(|()| Response::from_parts(head, body));
+        }
     };
-    let fits = body.size_hint().upper().is_some_and(|size| size <= visit.terms.bundle().max_body_size.bytes());
+    let fits = body
+        .size_hint()
+        .upper()
+        .is_some_and(|size| size <= visit.terms.bundle().max_body_size.bytes());
     let (media, body) = (media_type(&head.headers), findings.limit_size(body)?);
     if body.is_end_stream() {
         return Ok(Response::from_parts(head, body));
     }
     head.headers.remove(CONTENT_LENGTH);
     let body = if !scan.is_enforced() || !(fits || media == "text/event-stream") {
-        let scan = if media.contains("json") { StreamScan::json(scan) } else { StreamScan::text(scan) };
-        filtered(body, Streamed { scan: Some(scan), claim: visit.terms.gate.room.claim(visit.terms.body_limit()), findings })
+        let scan =
+            if media.contains("json") { StreamScan::json(scan) } else { StreamScan::text(scan) };
+        filtered(
+            body,
+            Streamed {
+                scan: Some(scan),
+                claim: visit.terms.gate.room.claim(visit.terms.body_limit()),
+                findings,
+            },
+        )
     } else if media == "text/event-stream" {
         events(body, scan, findings)
     } else {
-        let whole = visit.terms.read_response(body).await.map_err(|(why, _)| visit.terms.refuse(&findings.subject, why))?;
+        let whole = visit
+            .terms
+            .read_response(body)
+            .await
+            .map_err(|(why, _)| visit.terms.refuse(&findings.subject, why))?;
         let redacted = scan.body(&whole).map(|redacted| visit.terms.gate.room.adopt(redacted));
         findings.note(&scan)?;
         redacted.unwrap_or(whole).into()
@@ -104,15 +156,24 @@ pub(crate) async fn screen(visit: &Visit, calls: &[Subject], response: Response<
 
 fn events(body: Body, scan: Scan, findings: Findings) -> Body {
     let events = findings.visit.terms.events(body);
-    Body::from_stream(stream::try_unfold((events, scan, findings), |(mut events, mut scan, mut findings)| async move {
-        let terms = &findings.visit.terms;
-        let next = events.next().await.map_err(|unread| terms.refuse(&findings.subject, unread.of_response(terms)))?;
-        let Some(mut event) = next else { return Ok::<_, Refused>(None) };
-        scan.next_chunk();
-        event.data = event.data.map(|data| scan.body(&data).map_or(data, Bytes::from));
-        findings.note(&scan)?;
-        Ok(Some((findings.visit.terms.gate.room.adopt(event.encode()), (events, scan, findings))))
-    }))
+    Body::from_stream(stream::try_unfold(
+        (events, scan, findings),
+        |(mut events, mut scan, mut findings)| async move {
+            let terms = &findings.visit.terms;
+            let next = events
+                .next()
+                .await
+                .map_err(|unread| terms.refuse(&findings.subject, unread.of_response(terms)))?;
+            let Some(mut event) = next else { return Ok::<_, Refused>(None) };
+            scan.next_chunk();
+            event.data = event.data.map(|data| scan.body(&data).map_or(data, Bytes::from));
+            findings.note(&scan)?;
+            Ok(Some((
+                findings.visit.terms.gate.room.adopt(event.encode()),
+                (events, scan, findings),
+            )))
+        },
+    ))
 }
 
 struct Streamed {
@@ -167,8 +228,17 @@ impl Findings {
     pub(crate) fn limit_size(&self, body: Body) -> Result<Body, Refused> {
         match body.size_hint().exact() {
             _ if !self.visit.limits_size() => Ok(body),
-            Some(size) => self.visit.settle(&self.subject, self.visit.weigh_size(size)).map(|()| body),
-            None => Ok(filtered(body, Measured { visit: self.visit.clone(), subject: self.subject.clone(), size: Some(0) })),
+            Some(size) => {
+                self.visit.settle(&self.subject, self.visit.weigh_size(size)).map(|()| body)
+            }
+            None => Ok(filtered(
+                body,
+                Measured {
+                    visit: self.visit.clone(),
+                    subject: self.subject.clone(),
+                    size: Some(0),
+                },
+            )),
         }
     }
 }

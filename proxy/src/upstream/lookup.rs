@@ -1,0 +1,59 @@
+//! From an upstream's name to its addresses.
+
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::Context;
+use hickory_resolver::TokioResolver;
+use hickory_resolver::config::ResolveHosts;
+use hickory_resolver::net::runtime::TokioRuntimeProvider;
+use hickory_resolver::system_conf::parse_resolv_conf;
+
+const MAX_ADDRESSES: usize = 8;
+
+/// Who is asked for addresses. The default is the operating system.
+#[derive(Clone, Default)]
+pub struct Lookup(Option<Arc<TokioResolver>>);
+
+impl Lookup {
+    /// Asks only the servers in `resolv_conf`. A pod's `/etc/hosts` and `/etc/resolv.conf` are shared by its
+    /// containers, so root in the agent's could point a catalogued name anywhere.
+    pub(crate) fn pinned(resolv_conf: &str) -> anyhow::Result<Self> {
+        let (config, mut options) =
+            parse_resolv_conf(resolv_conf).context("the pod's resolv.conf is unusable")?;
+        options.use_hosts_file = ResolveHosts::Never;
+        options.cache_size = 1024;
+        // A Service is often made moments after the pod that needs it.
+        options.negative_max_ttl = Some(Duration::from_secs(1));
+        let resolver = TokioResolver::builder_with_config(config, TokioRuntimeProvider::default())
+            .with_options(options)
+            .build()?;
+        Ok(Self(Some(Arc::new(resolver))))
+    }
+
+    pub(super) fn is_pinned(&self) -> bool {
+        self.0.is_some()
+    }
+
+    pub(super) async fn addresses(&self, host: &str) -> anyhow::Result<Vec<IpAddr>> {
+        let missing = || format!("cannot resolve {host}");
+        let mut all: Vec<IpAddr> = match (host.trim_matches(['[', ']']).parse(), &self.0) {
+            (Ok(address), _) => vec![address],
+            (_, Some(resolver)) => {
+                resolver.lookup_ip(host).await.ok().with_context(missing)?.iter().collect()
+            }
+            (_, None) => tokio::net::lookup_host((host, 0))
+                .await
+                .with_context(missing)?
+                .map(|address| address.ip())
+                .collect(),
+        };
+        all.sort_by_key(IpAddr::is_ipv6);
+        // Of many addresses, both families get a try.
+        if all.len() > MAX_ADDRESSES {
+            all.drain(MAX_ADDRESSES / 2..all.len() - MAX_ADDRESSES / 2);
+        }
+        Some(all).filter(|all| !all.is_empty()).with_context(missing)
+    }
+}
