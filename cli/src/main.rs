@@ -11,8 +11,8 @@ mod import;
 mod init;
 mod manifests;
 mod outcome;
-mod rehearsal;
 mod proxy;
+mod rehearsal;
 mod roles;
 mod table;
 mod test;
@@ -51,6 +51,8 @@ enum Command {
     Audit(audit::Args),
     /// Run the operator, which reconciles Remit's objects and issues SVIDs
     Operator(roles::OperatorArgs),
+    /// Run the admission webhook
+    Webhook(roles::WebhookArgs),
     /// Run the authority, which grants leases and stores audit records
     Authority(roles::AuthorityArgs),
     /// Print shell completion
@@ -69,6 +71,7 @@ impl Command {
             Self::Proxy(args) => proxy::run(args).await,
             Self::Audit(args) => audit::run(args).await,
             Self::Operator(args) => roles::operator(args).await,
+            Self::Webhook(args) => roles::webhook(args).await,
             Self::Authority(args) => roles::authority(args).await,
             Self::Completion(args) => completion::run(args),
         }

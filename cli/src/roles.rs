@@ -86,3 +86,31 @@ pub(crate) async fn operator(args: OperatorArgs) -> anyhow::Result<Outcome> {
     .await?;
     Ok(Outcome::Success)
 }
+
+#[derive(clap::Args)]
+pub(crate) struct WebhookArgs {
+    #[command(flatten)]
+    server: Server,
+    /// The image that sidecars run
+    #[arg(long, env = "REMIT_IMAGE")]
+    image: String,
+    /// The mounted Secret that the operator keeps
+    #[arg(long, value_name = "DIR", default_value = "/var/run/remit/secrets")]
+    secrets_dir: PathBuf,
+}
+
+pub(crate) async fn webhook(args: WebhookArgs) -> anyhow::Result<Outcome> {
+    telemetry::init();
+    let WebhookArgs { server: Server { namespace, listen, admin_listen }, image, secrets_dir } =
+        args;
+    let config = remit_webhook::Config {
+        namespace,
+        sidecar_image: image,
+        sidecar_pull_policy: None,
+        secrets_dir,
+        listen,
+        admin_listen,
+    };
+    remit_webhook::run(config).await?;
+    Ok(Outcome::Success)
+}
