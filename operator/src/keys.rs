@@ -10,6 +10,7 @@ use kube::api::PostParams;
 use kube::{Api, Client};
 use parking_lot::Mutex;
 use remit_core::signed::{KeySet, SigningKey};
+use remit_transport::lookup::Lookup;
 use remit_transport::random;
 use remit_transport::tls::{self, Credential, ServerTls};
 use serde_json::{Value, json};
@@ -113,7 +114,7 @@ pub(crate) struct OwnCertificate {
 impl OwnCertificate {
     pub(crate) fn new(ca: &Ca, namespace: &str, trust_domain: &str) -> anyhow::Result<Self> {
         let credential = ca.issue_server(&Server::new("operator", namespace, trust_domain))?;
-        let client = tls::client(ca.root(), Some(&credential))?;
+        let client = tls::client(ca.root(), Some(&credential), Lookup::default())?;
         Ok(Self { tls: ServerTls::new(&credential)?, current: Mutex::new((credential, client)) })
     }
 
@@ -128,7 +129,8 @@ impl OwnCertificate {
         if !ca.still_serves(&current.0, &server, OffsetDateTime::now_utc()) {
             let credential = ca.issue_server(&server)?;
             self.tls.replace(&credential)?;
-            *current = (credential.clone(), tls::client(ca.root(), Some(&credential))?);
+            *current =
+                (credential.clone(), tls::client(ca.root(), Some(&credential), Lookup::default())?);
         }
         Ok(())
     }

@@ -26,7 +26,7 @@ pub async fn run(
     let resolv_conf = first_resolv_conf()?;
     let (lookup, resolver) =
         (Lookup::pinned(&resolv_conf)?, Arc::new(Resolver::parse(&resolv_conf)));
-    let uplink = Uplink::start(config, &registry)?;
+    let uplink = Uplink::start(config, lookup.clone(), &registry)?;
     let (standing, audit, key) = (uplink.standing(), uplink.audit(), uplink.key().clone());
     let gate = Gate::new(
         Setup {

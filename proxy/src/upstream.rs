@@ -1,7 +1,6 @@
 //! Reaching an upstream: its addresses, its TLS, its pooled connections and its credential.
 
 mod dial;
-mod lookup;
 
 use std::path::Path;
 use std::sync::{Arc, LazyLock, OnceLock};
@@ -21,7 +20,7 @@ use rustls::pki_types::pem::PemObject;
 use rustls::{ClientConfig, RootCertStore};
 
 pub(crate) use self::dial::{Dialer, tune};
-pub use self::lookup::Lookup;
+pub use remit_transport::lookup::Lookup;
 
 /// Shorter than the 5 s for which Node and uvicorn keep an idle connection, so that no call races their closing it.
 const IDLE_LIMIT: Duration = Duration::from_secs(4);

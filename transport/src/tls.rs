@@ -12,6 +12,8 @@ use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::server::WebPkiClientVerifier;
 use rustls::{ClientConfig, RootCertStore, ServerConfig};
 
+use crate::lookup::Lookup;
+
 const RELOAD_EVERY: Duration = Duration::from_secs(5);
 
 pub fn provider() -> Arc<CryptoProvider> {
@@ -46,7 +48,11 @@ fn roots(pem: &str) -> anyhow::Result<RootCertStore> {
 }
 
 /// A client that trusts only `ca`, ignores proxy variables and follows no redirect.
-pub fn client(ca: &str, credential: Option<&Credential>) -> anyhow::Result<reqwest::Client> {
+pub fn client(
+    ca: &str,
+    credential: Option<&Credential>,
+    lookup: Lookup,
+) -> anyhow::Result<reqwest::Client> {
     let tls = ClientConfig::builder_with_provider(provider())
         .with_protocol_versions(&[&rustls::version::TLS13])?
         .with_root_certificates(roots(ca)?);
@@ -56,6 +62,7 @@ pub fn client(ca: &str, credential: Option<&Credential>) -> anyhow::Result<reqwe
     };
     Ok(reqwest::Client::builder()
         .tls_backend_preconfigured(tls)
+        .dns_resolver(lookup)
         .no_proxy()
         .redirect(reqwest::redirect::Policy::none())
         .connect_timeout(Duration::from_secs(2))

@@ -23,6 +23,7 @@ use uuid::Uuid;
 
 pub use self::lease::{Lease, Standing};
 use crate::audit::AuditLog;
+use crate::lookup::Lookup;
 use crate::shutdown::CancellationToken;
 
 /// Within a pod's default grace period of 30 s.
@@ -54,7 +55,11 @@ pub struct Uplink {
 }
 
 impl Uplink {
-    pub fn start(config: Config, registry: &prometheus::Registry) -> anyhow::Result<Self> {
+    pub fn start(
+        config: Config,
+        lookup: Lookup,
+        registry: &prometheus::Registry,
+    ) -> anyhow::Result<Self> {
         let config = Arc::new(config);
         let key = identity::signing_key(&config.mounted(pod::STATE_DIR, "aip.key"))?;
         let agent_id = format!("{}/{}", config.trust.trust_domain, config.pod_uid);
@@ -73,8 +78,8 @@ impl Uplink {
             svid.clone(),
             standing.clone(),
         )?))?;
-        let operator =
-            crate::tls::client(&config.trust.ca, None).context("cannot use the trusted CA")?;
+        let operator = crate::tls::client(&config.trust.ca, None, lookup.clone())
+            .context("cannot use the trusted CA")?;
         let authority = authority::Authority::new(Arc::clone(&config), key.verifying_key(), svid);
 
         let (stop, shipper) = (CancellationToken::new(), TaskTracker::new());
@@ -85,7 +90,7 @@ impl Uplink {
         shipper.spawn(async move {
             tokio::select! {
                 () = log.ship_to(&authority, &stopping) => {}
-                () = identity::keep_svid(&config, &operator, svid_sender) => {}
+                () = identity::keep_svid(&config, &operator, &lookup, svid_sender) => {}
             }
         });
         shipper.close();

@@ -16,6 +16,7 @@ use tokio::sync::watch;
 
 use super::Config;
 use crate::backoff::Backoff;
+use crate::lookup::Lookup;
 use crate::tls::{self, Credential};
 use crate::{exchange, random};
 
@@ -46,11 +47,12 @@ pub(super) fn signing_key(path: &Path) -> anyhow::Result<SigningKey> {
 pub(super) async fn keep_svid(
     config: &Config,
     operator: &reqwest::Client,
+    lookup: &Lookup,
     current: watch::Sender<Option<Svid>>,
 ) {
     let mut backoff = Backoff::new("cannot get an SVID");
     loop {
-        match request(config, operator).await {
+        match request(config, operator, lookup).await {
             Ok((svid, lifetime)) => {
                 tracing::info!(spiffe_id = svid.spiffe_id, expires = %svid.expires, "got an SVID");
                 current.send_replace(Some(svid));
@@ -62,7 +64,11 @@ pub(super) async fn keep_svid(
     }
 }
 
-async fn request(config: &Config, operator: &reqwest::Client) -> anyhow::Result<(Svid, Duration)> {
+async fn request(
+    config: &Config,
+    operator: &reqwest::Client,
+    lookup: &Lookup,
+) -> anyhow::Result<(Svid, Duration)> {
     let path = config.mounted(pod::TOKEN_DIR, pod::TOKEN_FILE);
     let token =
         fs::read_to_string(&path).with_context(|| format!("cannot read {}", path.display()))?;
@@ -74,8 +80,11 @@ async fn request(config: &Config, operator: &reqwest::Client) -> anyhow::Result<
 
     let spiffe_id =
         spiffe::cert::spiffe_id_from_der(&CertificateDer::from_pem_slice(certificate.as_bytes())?)?;
-    let client =
-        tls::client(&config.trust.ca, Some(&Credential { certificate, key: key.serialize_pem() }))?;
+    let client = tls::client(
+        &config.trust.ca,
+        Some(&Credential { certificate, key: key.serialize_pem() }),
+        lookup.clone(),
+    )?;
     let lifetime = Duration::from_secs(lifetime_seconds);
     let expires = Timestamp::now().checked_add(lifetime)?;
     Ok((Svid { spiffe_id: spiffe_id.to_string(), expires, client }, lifetime))

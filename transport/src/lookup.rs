@@ -1,6 +1,6 @@
-//! From an upstream's name to its addresses.
+//! From the name of an upstream, or of a part of Remit, to its addresses.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -9,6 +9,7 @@ use hickory_resolver::TokioResolver;
 use hickory_resolver::config::ResolveHosts;
 use hickory_resolver::net::runtime::TokioRuntimeProvider;
 use hickory_resolver::system_conf::parse_resolv_conf;
+use reqwest::dns::{Addrs, Name, Resolve, Resolving};
 
 const MAX_ADDRESSES: usize = 8;
 
@@ -18,8 +19,8 @@ pub struct Lookup(Option<Arc<TokioResolver>>);
 
 impl Lookup {
     /// Asks only the servers in `resolv_conf`. A pod's `/etc/hosts` and `/etc/resolv.conf` are shared by its
-    /// containers, so root in the agent's could point a catalogued name anywhere.
-    pub(crate) fn pinned(resolv_conf: &str) -> anyhow::Result<Self> {
+    /// containers, so root in the agent's could point a catalogued name anywhere, or cut off the authority.
+    pub fn pinned(resolv_conf: &str) -> anyhow::Result<Self> {
         let (config, mut options) =
             parse_resolv_conf(resolv_conf).context("the pod's resolv.conf is unusable")?;
         options.use_hosts_file = ResolveHosts::Never;
@@ -32,11 +33,11 @@ impl Lookup {
         Ok(Self(Some(Arc::new(resolver))))
     }
 
-    pub(super) fn is_pinned(&self) -> bool {
+    pub fn is_pinned(&self) -> bool {
         self.0.is_some()
     }
 
-    pub(super) async fn addresses(&self, host: &str) -> anyhow::Result<Vec<IpAddr>> {
+    pub async fn addresses(&self, host: &str) -> anyhow::Result<Vec<IpAddr>> {
         let missing = || format!("cannot resolve {host}");
         let mut all: Vec<IpAddr> = match (host.trim_matches(['[', ']']).parse(), &self.0) {
             (Ok(address), _) => vec![address],
@@ -55,5 +56,15 @@ impl Lookup {
             all.drain(MAX_ADDRESSES / 2..all.len() - MAX_ADDRESSES / 2);
         }
         Some(all).filter(|all| !all.is_empty()).with_context(missing)
+    }
+}
+
+impl Resolve for Lookup {
+    fn resolve(&self, name: Name) -> Resolving {
+        let lookup = self.clone();
+        Box::pin(async move {
+            let addresses = lookup.addresses(name.as_str()).await?.into_iter();
+            Ok(Box::new(addresses.map(|address| SocketAddr::new(address, 0))) as Addrs)
+        })
     }
 }
