@@ -125,7 +125,7 @@ impl Scene {
         let id =
             format!("spiffe_id=\"spiffe://cluster.local/ns/{}/agent/triage\"", self.namespace.name);
         let svid = shown_metrics(
-            "triage:15090",
+            "triage:8788",
             &self.sidecar_metrics(),
             &["remit_sidecar_svid_expiry_timestamp_seconds"],
         );
@@ -245,7 +245,7 @@ impl Scene {
         );
 
         let (sidecar, webhook) = (self.sidecar_metrics(), Metrics::of_component("webhook"));
-        shown_metrics("triage:15090", &sidecar, &["aip_calls_total", "aip_denials_total"]);
+        shown_metrics("triage:8788", &sidecar, &["aip_calls_total", "aip_denials_total"]);
         assert!(
             sidecar.sum("aip_calls_total", &["upstream=\"tickets\"", "decision=\"ALLOW\""]) >= 2.0
         );

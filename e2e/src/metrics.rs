@@ -7,7 +7,7 @@ pub struct Metrics(pub String);
 
 impl Metrics {
     pub fn of_sidecar(namespace: &str, pod: &str) -> Self {
-        Self(scrape(namespace, pod, 15090))
+        Self(scrape(namespace, pod, 8788))
     }
 
     /// Every replica of `operator`, `webhook` or `authority`.
