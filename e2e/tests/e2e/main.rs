@@ -2,6 +2,7 @@
 //!
 //! Tests run side by side. One that disturbs the whole cluster belongs in a module named `alone`.
 
+mod admission;
 mod attestation;
 mod checking;
 mod identity;

@@ -6,8 +6,6 @@ mod confinement;
 mod images;
 mod inject;
 mod sidecar;
-#[cfg(test)]
-mod tests;
 
 pub(crate) use case::Case;
 pub(crate) use images::Lookup;
