@@ -63,6 +63,18 @@ fn effective() -> impl Strategy<Value = Effective> {
     mandate().prop_map(|mandate| Effective::from(&mandate))
 }
 
+/// Calls that at least one of the mandates grants. Random ones would nearly all be refused.
+fn calls_aimed_at(mandates: &[Mandate]) -> Vec<(String, String)> {
+    let triples =
+        mandates.iter().flat_map(|mandate| mandate.allow.iter().flatten()).flat_map(Allow::triples);
+    let calls = triples.flat_map(|triple| {
+        witnesses(&triple.action)
+            .into_iter()
+            .zip(witnesses(&triple.resource.unwrap_or_else(Grant::everything)))
+    });
+    calls.collect()
+}
+
 fn chain(mandates: &[Mandate]) -> Chain {
     let mut chain = Chain::default();
     for (index, mandate) in mandates.iter().enumerate() {
@@ -124,22 +136,19 @@ proptest! {
     }
 
     #[test]
-    fn no_child_allows_a_call_that_its_parent_refuses(
-        mut parent in mandate(), child in mandate(), calls in vec((value(), value()), 16),
-    ) {
-        parent.allow.get_or_insert_default();
-        for (action, resource) in calls {
-            if permits(&[parent.clone(), child.clone()], &action, &resource) {
-                prop_assert!(permits(std::slice::from_ref(&parent), &action, &resource));
-            }
+    fn no_child_allows_a_call_that_its_parent_refuses(mut parent in mandate(), child in mandate()) {
+        parent.allow.get_or_insert_with(|| vec![Allow { upstream: "one".into(), actions: None, resources: None }]);
+        let both = [parent, child];
+        for (action, resource) in calls_aimed_at(&both) {
+            prop_assert!(!permits(&both, &action, &resource) || permits(&both[..1], &action, &resource));
         }
     }
 
     #[test]
-    fn what_is_shown_as_allowed_is_what_the_chain_allows(mandates in vec(mandate(), 1..4), calls in vec((value(), value()), 16)) {
+    fn what_is_shown_as_allowed_is_what_the_chain_allows(mandates in vec(mandate(), 1..4)) {
         let mandates: Vec<_> = mandates.into_iter().map(|mandate| Mandate { allow: mandate.allow, ..Mandate::default() }).collect();
         let shown = chain(&mandates).effective().allow.unwrap_or_default();
-        for (action, resource) in calls {
+        for (action, resource) in calls_aimed_at(&mandates) {
             let listed = shown.iter().any(|triple| {
                 triple.upstream == "one" && triple.action.matches(&action) && triple.resource.as_ref().is_none_or(|grant| grant.matches(&resource))
             });
