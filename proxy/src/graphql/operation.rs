@@ -1,9 +1,10 @@
 //! The root fields of an operation, with fragments spread and variables filled in.
 
+use std::borrow::{Borrow, Cow};
 use std::collections::BTreeMap;
 
 use graphql_parser::query::{
-    Definition, FragmentDefinition, OperationDefinition, Selection, SelectionSet, Value,
+    Definition, FragmentDefinition, OperationDefinition, Selection, SelectionSet, Text, Value,
     VariableDefinition, parse_query,
 };
 use remit_core::decision::Refusal;
@@ -22,6 +23,36 @@ pub(super) struct Field {
     pub(super) arguments: String,
     /// Its strings that the source does not spell out.
     pub(super) escaped: Vec<String>,
+}
+
+/// A name, ordered by its place in the source. The parser keeps an object's fields in a map, and would otherwise
+/// drop one of two that have the same name.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+struct Name<'s> {
+    place: usize,
+    text: &'s str,
+}
+
+impl<'s> Text<'s> for Name<'s> {
+    type Value = Self;
+}
+
+impl<'s> From<&'s str> for Name<'s> {
+    fn from(text: &'s str) -> Self {
+        Self { place: text.as_ptr().addr(), text }
+    }
+}
+
+impl AsRef<str> for Name<'_> {
+    fn as_ref(&self) -> &str {
+        self.text
+    }
+}
+
+impl Borrow<str> for Name<'_> {
+    fn borrow(&self) -> &str {
+        self.text
+    }
 }
 
 pub(super) fn source(bytes: &[u8]) -> Result<String, Refusal> {
@@ -43,13 +74,13 @@ pub(super) fn root_fields(
     found: &mut Vec<Field>,
 ) -> Result<(), Refusal> {
     // The parser's own words would repeat the agent's text, arguments and all.
-    let document = parse_query::<&str>(source)
+    let document = parse_query::<Name<'_>>(source)
         .map_err(|_| Refusal::malformed("its query is not GraphQL, or nests too deeply"))?;
     let (mut fragments, mut operations) = (BTreeMap::new(), Vec::new());
     for definition in &document.definitions {
         operations.push(match definition {
             Definition::Fragment(fragment)
-                if fragments.insert(fragment.name, fragment).is_none() =>
+                if fragments.insert(fragment.name.text, fragment).is_none() =>
             {
                 continue;
             }
@@ -70,7 +101,7 @@ pub(super) fn root_fields(
             }
         });
     }
-    operations.retain(|(_, own, ..)| name.is_none() || *own == name);
+    operations.retain(|(_, own, ..)| name.is_none() || own.map(|own| own.text) == name);
     let [(kind, _, declared, set)] = operations[..] else {
         return Err(Refusal::malformed("it does not pick exactly one operation"));
     };
@@ -91,16 +122,16 @@ pub(super) fn root_fields(
 struct Walk<'a, 's> {
     source: &'s str,
     kind: &'static str,
-    fragments: BTreeMap<&'s str, &'a FragmentDefinition<'s, &'s str>>,
-    declared: &'a [VariableDefinition<'s, &'s str>],
-    variables: BTreeMap<std::borrow::Cow<'a, str>, Json<'a>>,
+    fragments: BTreeMap<&'s str, &'a FragmentDefinition<'s, Name<'s>>>,
+    declared: &'a [VariableDefinition<'s, Name<'s>>],
+    variables: BTreeMap<Cow<'a, str>, Json<'a>>,
     found: &'a mut Vec<Field>,
     spreads: usize,
     room: usize,
 }
 
 impl<'s> Walk<'_, 's> {
-    fn selections(&mut self, set: &SelectionSet<'s, &'s str>) -> Result<(), Refusal> {
+    fn selections(&mut self, set: &SelectionSet<'s, Name<'s>>) -> Result<(), Refusal> {
         for selection in &set.items {
             self.spreads += usize::from(!matches!(selection, Selection::Field(_)));
             if self.found.len() >= MAX_FIELDS || self.spreads > MAX_SPREADS {
@@ -110,15 +141,15 @@ impl<'s> Walk<'_, 's> {
             }
             match selection {
                 // Clients add this everywhere, and it runs nothing.
-                Selection::Field(field) if field.name == "__typename" => {}
+                Selection::Field(field) if field.name.text == "__typename" => {}
                 Selection::Field(field) => {
                     let mut own = Field {
-                        action: format!("{}.{}", self.kind, field.name),
+                        action: format!("{}.{}", self.kind, field.name.text),
                         arguments: String::new(),
                         escaped: Vec::new(),
                     };
                     self.object(
-                        field.arguments.iter().map(|(name, value)| (*name, value)),
+                        field.arguments.iter().map(|(name, value)| (name.text, value)),
                         true,
                         &mut own,
                     )?;
@@ -129,7 +160,7 @@ impl<'s> Walk<'_, 's> {
                 }
                 Selection::InlineFragment(fragment) => self.selections(&fragment.selection_set)?,
                 Selection::FragmentSpread(spread) => {
-                    let fragment = self.fragments.get(spread.fragment_name).copied();
+                    let fragment = self.fragments.get(spread.fragment_name.text).copied();
                     self.selections(
                         &fragment
                             .ok_or_else(|| {
@@ -145,7 +176,7 @@ impl<'s> Walk<'_, 's> {
 
     fn object<'v>(
         &mut self,
-        members: impl Iterator<Item = (&'s str, &'v Value<'s, &'s str>)>,
+        members: impl Iterator<Item = (&'s str, &'v Value<'s, Name<'s>>)>,
         variables: bool,
         field: &mut Field,
     ) -> Result<(), Refusal>
@@ -163,7 +194,7 @@ impl<'s> Walk<'_, 's> {
     /// A variable's default may not use `variables` itself.
     fn value(
         &mut self,
-        value: &Value<'s, &'s str>,
+        value: &Value<'s, Name<'s>>,
         variables: bool,
         field: &mut Field,
     ) -> Result<(), Refusal> {
@@ -175,9 +206,9 @@ impl<'s> Walk<'_, 's> {
                 let default = self
                     .declared
                     .iter()
-                    .find(|declared| declared.name == *name)
+                    .find(|declared| declared.name.text == name.text)
                     .and_then(|it| it.default_value.as_ref());
-                match (self.variables.get(*name).copied(), default) {
+                match (self.variables.get(name.text).copied(), default) {
                     (None, Some(default)) => self.value(default, false, field),
                     (given, _) => self.write(given.unwrap_or(Json::NULL).text(), field),
                 }
@@ -189,9 +220,9 @@ impl<'s> Walk<'_, 's> {
                     .extend((by_code && !self.source.contains(text)).then(|| text.clone()));
                 self.write(&quote(text), field)
             }
-            Value::Enum(name) => self.write(&quote(name), field),
+            Value::Enum(name) => self.write(&quote(name.text), field),
             Value::Object(members) => {
-                self.object(members.iter().map(|(name, value)| (*name, value)), variables, field)
+                self.object(members.iter().map(|(name, value)| (name.text, value)), variables, field)
             }
             Value::List(items) => {
                 self.write("[", field)?;

@@ -1,0 +1,153 @@
+//! A proxy in this process, with a real spool and store behind it.
+
+use std::io::Write;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use remit_authority::Local;
+use remit_core::bundle::Bundle;
+use remit_core::mandate::Mode;
+use remit_proxy::{Gate, Issuer, Lookup, Server, Setup, Shortcuts};
+use remit_transport::shutdown::CancellationToken;
+use remit_transport::uplink::{Lease, Standing};
+use serde_json::{Value, json};
+use tempfile::TempDir;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::watch;
+
+pub(crate) const LIMIT: usize = 1 << 20;
+pub(crate) const EMAIL: &str = "ada@acme.example";
+
+pub(crate) struct Proxy {
+    pub(crate) address: SocketAddr,
+    pub(crate) state: TempDir,
+    pub(crate) local: Local,
+    pub(crate) standing: watch::Sender<Standing>,
+    pub(crate) registry: prometheus::Registry,
+    pub(crate) client: reqwest::Client,
+}
+
+fn merged(mut base: Value, more: &Value) -> Value {
+    base.as_object_mut().unwrap().extend(more.as_object().cloned().unwrap_or_default());
+    base
+}
+
+/// A bundle with the one upstream `up`, all of it granted. `settings` may have `upstream`, `mandate`, `policy` and `bundle`.
+fn bundle(protocol: &str, url: &str, settings: &Value) -> Arc<Bundle> {
+    let rule = |object: &str, field: &str| json!({"object": object, "field": field});
+    let upstream = merged(json!({"name": "up", "protocol": protocol, "url": url}), &settings["upstream"]);
+    let mandate = merged(json!({"allow": [{"upstream": "up"}]}), &settings["mandate"]);
+    let bundle = json!({
+        "namespace": "n", "agent": "a", "uid": "u", "revision": 1, "spiffeId": "spiffe://test/ns/n/agent/a",
+        "principal": "acme", "clearance": "L2", "mode": "Enforce", "maxBodySize": "1Mi",
+        "catalogue": [{"value": upstream, "rule": rule("AgentNamespace/n", "spec.upstreams[0]")}],
+        "chain": [{"mandate": mandate, "rule": rule("Agent/a", "spec.mandate")}],
+        "policies": [{"value": merged(json!({}), &settings["policy"]), "rule": rule("AgentPolicy/p", "spec")}],
+    });
+    Arc::new(serde_json::from_value(merged(bundle, &settings["bundle"])).unwrap())
+}
+
+/// A policy with one rule about email addresses.
+pub(crate) fn emails(action: &str, scope: &str) -> Value {
+    json!({"dlp": [{"name": "emails", "builtin": "Email", "action": action, "scope": scope, "exceptTools": ["members"]}]})
+}
+
+pub(crate) fn gzip(bytes: &[u8]) -> Vec<u8> {
+    let mut encoder = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::fast());
+    encoder.write_all(bytes).unwrap();
+    encoder.finish().unwrap()
+}
+
+impl Proxy {
+    pub(crate) async fn start(protocol: &str, url: &str, settings: Value) -> Self {
+        let _ = rustls::crypto::aws_lc_rs::default_provider().install_default();
+        let (state, registry) = (tempfile::tempdir().unwrap(), prometheus::Registry::new());
+        let local = Local::open(state.path(), "n/a").unwrap();
+        let lease = Lease::Until(Instant::now() + Duration::from_secs(3600));
+        let (sender, standing) = watch::channel(Standing { bundle: Some(bundle(protocol, url, &settings)), lease });
+        let (audit, key, credentials) = (local.audit(), local.key().clone(), state.path().to_owned());
+        let setup = Setup { standing, initial_mode: Mode::Enforce, audit, key, credentials, lookup: Lookup::default() };
+        let issuer = Issuer::open(state.path(), state.path()).unwrap();
+        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let address = listener.local_addr().unwrap();
+        Server::new(Gate::new(setup, &registry).unwrap(), issuer, CancellationToken::new()).serve_explicit(listener, Shortcuts::ByName);
+        let client = reqwest::Client::builder().no_proxy().timeout(Duration::from_secs(120)).build().unwrap();
+        Self { address, state, local, standing: sender, registry, client }
+    }
+
+    pub(crate) fn change(&self, protocol: &str, url: &str, settings: Value) {
+        self.standing.send_modify(|standing| standing.bundle = Some(bundle(protocol, url, &settings)));
+    }
+
+    pub(crate) fn request(&self, method: &str, path: &str) -> reqwest::RequestBuilder {
+        self.client.request(method.parse().unwrap(), format!("http://{}/up{path}", self.address))
+    }
+
+    pub(crate) fn post(&self, path: &str, body: impl Into<reqwest::Body>) -> reqwest::RequestBuilder {
+        self.request("POST", path).header("content-type", "application/json").body(body)
+    }
+
+    /// Writes `head` as it is, and returns the whole answer.
+    pub(crate) async fn raw(&self, head: &str) -> String {
+        let (mut stream, mut answer) = (TcpStream::connect(self.address).await.unwrap(), String::new());
+        stream.write_all(format!("{head}\r\nConnection: close\r\n\r\n").as_bytes()).await.unwrap();
+        stream.read_to_string(&mut answer).await.unwrap();
+        answer
+    }
+
+    /// The connection after CONNECT, or the head of the refusal.
+    pub(crate) async fn connect(&self, target: &str) -> Result<TcpStream, String> {
+        let mut stream = TcpStream::connect(self.address).await.unwrap();
+        stream.write_all(format!("CONNECT {target} HTTP/1.1\r\nHost: {target}\r\n\r\n").as_bytes()).await.unwrap();
+        let head = read_head(&mut stream).await;
+        if head.starts_with("HTTP/1.1 200") { Ok(stream) } else { Err(head) }
+    }
+
+    /// Closes the chain, and returns its records.
+    pub(crate) async fn records(&self) -> Vec<Value> {
+        self.local.close().await;
+        let mut export = Vec::new();
+        Local::export(self.state.path(), &mut export).await.unwrap();
+        let lines = str::from_utf8(&export).unwrap().lines().map(|line| serde_json::from_str::<Value>(line).unwrap());
+        lines.filter(|line| line.get("seal").is_none()).collect()
+    }
+
+    /// Each record as `DECISION action Reason`.
+    pub(crate) async fn outline(&self) -> Vec<String> {
+        let line = |record: &Value| ["decision", "tool", "reason"].map(|key| record[key].as_str().unwrap_or_default()).join(" ");
+        self.records().await.iter().map(|record| line(record).trim().to_owned()).collect()
+    }
+}
+
+pub(crate) async fn read_head(stream: &mut TcpStream) -> String {
+    let mut head = Vec::new();
+    while !head.ends_with(b"\r\n\r\n") {
+        head.push(stream.read_u8().await.unwrap());
+    }
+    String::from_utf8(head).unwrap()
+}
+
+pub(crate) async fn text(request: reqwest::RequestBuilder) -> (u16, String) {
+    let response = request.send().await.unwrap();
+    (response.status().as_u16(), response.text().await.unwrap())
+}
+
+pub(crate) async fn json(request: reqwest::RequestBuilder) -> (u16, Value) {
+    let (status, text) = text(request).await;
+    (status, serde_json::from_str(&text).map_err(|error| format!("{error}: {text}")).unwrap())
+}
+
+/// Reads a stream until it has brought `end`.
+pub(crate) async fn read_until(response: &mut reqwest::Response, end: &str) -> String {
+    let mut read = String::new();
+    while !read.contains(end) {
+        read.push_str(str::from_utf8(&response.chunk().await.unwrap().ok_or(&read).unwrap()).unwrap());
+    }
+    read
+}
+
+pub(crate) fn tool_call(id: u32, tool: &str, arguments: Value) -> String {
+    json!({"jsonrpc": "2.0", "id": id, "method": "tools/call", "params": {"name": tool, "arguments": arguments}}).to_string()
+}

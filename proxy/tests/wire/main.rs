@@ -1,0 +1,15 @@
+//! The proxy between raw clients and scripted servers on loopback, for what real peers never put on the wire.
+//! Real clients and servers meet it in the end-to-end tests.
+
+// The harness reports by panicking, which clippy allows only inside `#[test]` functions.
+#![allow(clippy::unwrap_used, clippy::indexing_slicing)]
+
+mod bad_input;
+mod graphql;
+mod grpc;
+mod harness;
+mod mcp;
+mod monitor;
+mod peer;
+mod rest;
+mod tunnels;
