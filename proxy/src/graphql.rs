@@ -7,8 +7,9 @@ use bytes::Bytes;
 use http::Method;
 use remit_core::decision::{Action, Arguments, Call, Refusal};
 use remit_core::dlp::Scan;
+use remit_core::reason::Reason;
 use remit_protocols::aip::arguments_hash;
-use remit_protocols::json::{Json, quote};
+use remit_protocols::json::{Json, quote, unescape};
 
 use self::operation::Field;
 use crate::gate::Visit;
@@ -23,8 +24,8 @@ pub(crate) async fn call(mut visit: Visit, mut head: Head, body: Body) -> Answer
         Ok(whole) => whole,
         Err((why, body)) => return web::unjudged(&visit, head, body, why).await,
     };
-    let fields = match read(&visit, &head, &whole) {
-        Ok(fields) => fields,
+    let (fields, sources) = match read(&visit, &head, &whole) {
+        Ok(read) => read,
         Err(why) => return web::unjudged(&visit, head, whole.into(), why).await,
     };
     let arguments: Vec<_> = fields
@@ -37,8 +38,7 @@ pub(crate) async fn call(mut visit: Visit, mut head: Head, body: Body) -> Answer
         .map(|(field, json)| Action::new(&field.action, Arguments(json)))
         .collect();
     let content = |scan: &mut Scan| {
-        // GraphQL's own escapes hide a match from a scan of the text, where it could not be replaced either.
-        fields.iter().flat_map(|field| &field.escaped).for_each(|text| scan.fixed("", text));
+        sources.iter().for_each(|source| scan_escapes(source, scan));
         (head.scan(visit.upstream(), scan), scan.body(&whole))
     };
     let call = Call { upstream: visit.upstream(), actions: &actions, housekeeping: false };
@@ -50,12 +50,12 @@ pub(crate) async fn call(mut visit: Visit, mut head: Head, body: Body) -> Answer
     head.redact(redactions);
     let body = redacted.map_or(whole, |redacted| visit.terms.gate.room.adopt(redacted));
     // A marker outside a string would make the operation another one than was judged.
-    let same = |now: Vec<Field>| {
+    let same = |(now, _): (Vec<Field>, _)| {
         now.iter().map(|field| &field.action).eq(fields.iter().map(|field| &field.action))
     };
     if changed && !read(&visit, &head, &body).is_ok_and(same) {
         let why = Refusal::new(
-            remit_core::reason::Reason::DlpBlocked,
+            Reason::DlpBlocked,
             "a DLP rule matches a part of the operation that cannot be redacted",
         );
         return Err(visit.terms.refuse(&calls.first().cloned().unwrap_or_default(), why));
@@ -64,8 +64,19 @@ pub(crate) async fn call(mut visit: Visit, mut head: Head, body: Body) -> Answer
     rest::exchange(&visit, head, &calls, body).await
 }
 
-/// The root fields of every operation that a request would run.
-fn read(visit: &Visit, head: &Head, body: &Bytes) -> Result<Vec<Field>, Refusal> {
+/// GraphQL's own escapes can hide a match from the scan of the body, which could then not redact it either.
+fn scan_escapes(source: &str, scan: &mut Scan) {
+    let decode = |text: &str| unescape(&format!("\"{text}\"")).into_owned();
+    for written in source.split('"').filter(|text| text.contains('\\')) {
+        let (decoded, as_written) = (decode(written), scan.clone().field("", written));
+        if scan.field("", &decoded) != as_written.as_deref().map(decode) {
+            scan.fixed("", &decoded);
+        }
+    }
+}
+
+/// The root fields of every operation that a request would run, and the text of each query.
+fn read(visit: &Visit, head: &Head, body: &Bytes) -> Result<(Vec<Field>, Vec<String>), Refusal> {
     let made = match (&head.method, head.query.as_deref(), media_type(&head.headers).as_str()) {
         _ if head.relative_path(visit.upstream()) != "/" => {
             return Err(Refusal::malformed("its path is not the GraphQL endpoint's"));
@@ -90,7 +101,7 @@ fn read(visit: &Visit, head: &Head, body: &Bytes) -> Result<Vec<Field>, Refusal>
             "a batch must have from 1 to {MAX_BATCH} operations"
         )));
     }
-    let mut found = Vec::new();
+    let (mut found, mut sources) = (Vec::new(), Vec::new());
     for request in requests {
         let member = |name| request.get(name).filter(|value| !value.is_null());
         // A server runs a stored operation by its ID, whatever text comes with it.
@@ -117,5 +128,5 @@ fn read(visit: &Visit, head: &Head, body: &Bytes) -> Result<Vec<Field>, Refusal>
             &mut found,
         )?;
     }
-    Ok(found)
+    Ok((found, sources))
 }

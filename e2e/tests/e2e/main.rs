@@ -4,8 +4,11 @@
 
 mod admission;
 mod attestation;
+mod capture;
 mod checking;
+mod clients;
 mod identity;
+mod laptop;
 mod main_job;
 mod operator;
 mod outage;

@@ -21,8 +21,6 @@ pub(super) struct Field {
     pub(super) action: String,
     /// A JSON object.
     pub(super) arguments: String,
-    /// Its strings that the source does not spell out.
-    pub(super) escaped: Vec<String>,
 }
 
 /// A name, ordered by its place in the source. The parser keeps an object's fields in a map, and would otherwise
@@ -107,8 +105,7 @@ pub(super) fn root_fields(
     };
     let (variables, before) = (variables.members().collect(), found.len());
     let room = MAX_ARGUMENTS.saturating_sub(found.iter().map(|field| field.arguments.len()).sum());
-    Walk { source, kind, fragments, declared, variables, found, spreads: 0, room }
-        .selections(set)?;
+    Walk { kind, fragments, declared, variables, found, spreads: 0, room }.selections(set)?;
     if found.len() == before {
         found.push(Field {
             action: format!("{kind}.__typename"),
@@ -120,7 +117,6 @@ pub(super) fn root_fields(
 }
 
 struct Walk<'a, 's> {
-    source: &'s str,
     kind: &'static str,
     fragments: BTreeMap<&'s str, &'a FragmentDefinition<'s, Name<'s>>>,
     declared: &'a [VariableDefinition<'s, Name<'s>>],
@@ -213,17 +209,13 @@ impl<'s> Walk<'_, 's> {
                     (given, _) => self.write(given.unwrap_or(Json::NULL).text(), field),
                 }
             }
-            Value::String(text) => {
-                let by_code = self.source.contains("\\u") || self.source.contains("\\/");
-                field
-                    .escaped
-                    .extend((by_code && !self.source.contains(text)).then(|| text.clone()));
-                self.write(&quote(text), field)
-            }
+            Value::String(text) => self.write(&quote(text), field),
             Value::Enum(name) => self.write(&quote(name.text), field),
-            Value::Object(members) => {
-                self.object(members.iter().map(|(name, value)| (name.text, value)), variables, field)
-            }
+            Value::Object(members) => self.object(
+                members.iter().map(|(name, value)| (name.text, value)),
+                variables,
+                field,
+            ),
             Value::List(items) => {
                 self.write("[", field)?;
                 for (index, item) in items.iter().enumerate() {

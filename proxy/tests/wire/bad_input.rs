@@ -7,13 +7,21 @@ use crate::mcp::echo;
 use crate::peer::{Peer, fed, reply};
 
 async fn the_next_call_works(proxy: &Proxy) {
-    assert_eq!(json(proxy.post("", tool_call(1, "get", json!({"a": 1})))).await.1["result"]["echo"]["a"], 1);
+    assert_eq!(
+        json(proxy.post("", tool_call(1, "get", json!({"a": 1})))).await.1["result"]["echo"]["a"],
+        1
+    );
 }
 
 #[tokio::test]
 async fn a_message_that_could_be_read_two_ways_is_refused_and_recorded() {
     let peer = Peer::start(echo).await;
-    let proxy = Proxy::start("MCP", &peer.url("/mcp"), json!({"mandate": {"allow": [{"upstream": "up", "actions": ["*", "method:*"]}]}})).await;
+    let proxy = Proxy::start(
+        "MCP",
+        &peer.url("/mcp"),
+        json!({"mandate": {"allow": [{"upstream": "up", "actions": ["*", "method:*"]}]}}),
+    )
+    .await;
     let good = tool_call(1, "get", json!({"a": 1}));
     let body = |from: &str, to: &str| proxy.post("", good.replace(from, to));
     let header = |name: &str, value: &str| proxy.post("", good.clone()).header(name, value);
@@ -28,19 +36,34 @@ async fn a_message_that_could_be_read_two_ways_is_refused_and_recorded() {
         (body(r#""get""#, "7"), "names no tool", -32017),
         (body(r#""params""#, r#""result":{},"params""#), "exactly one", -32017),
         (body("2.0", "1.0"), "JSON-RPC 2.0", -32017),
-        (body(r#""a":1"#, &format!(r#""a":{}{}"#, "[".repeat(100_000), "]".repeat(100_000))), "deeper than 64", -32017),
+        (
+            body(r#""a":1"#, &format!(r#""a":{}{}"#, "[".repeat(100_000), "]".repeat(100_000))),
+            "deeper than 64",
+            -32017,
+        ),
         (proxy.post("", "{"), "not JSON", -32017),
         (proxy.post("", "[]"), "batch", -32017),
         (proxy.post("", &b"\"\xff\""[..]), "not UTF-8", -32017),
         (header("content-encoding", "compress"), "Content-Encoding", -32017),
         (header("content-encoding", "gzip"), "broken", -32017),
         (header("content-type", "text/plain"), "twice", -32017),
-        (proxy.request("POST", "").header("content-type", "application/json; charset=utf-7").body(good.clone()), "charset", -32017),
+        (
+            proxy
+                .request("POST", "")
+                .header("content-type", "application/json; charset=utf-7")
+                .body(good.clone()),
+            "charset",
+            -32017,
+        ),
         (header("upgrade", "websocket"), "upgrade", -32017),
         (header("mcp-method", "tools/list"), "mcp-method", -32020),
         (header("mcp-name", "=?base64?ZHJvcA==?="), "mcp-name", -32020),
         (header("mcp-param-a", "2"), "mcp-param-a", -32020),
-        (body(r#""name""#, versioned).header("mcp-protocol-version", "2025-03-26"), "mcp-protocol-version", -32020),
+        (
+            body(r#""name""#, versioned).header("mcp-protocol-version", "2025-03-26"),
+            "mcp-protocol-version",
+            -32020,
+        ),
     ];
     let count = cases.len();
     for (request, why, code) in cases {
@@ -49,7 +72,16 @@ async fn a_message_that_could_be_read_two_ways_is_refused_and_recorded() {
         assert!(answer["error"]["message"].as_str().unwrap().contains(why), "{why}: {answer}");
     }
     assert!(peer.is_untouched());
-    assert_eq!(json(header("mcp-method", "tools/call").header("mcp-name", "=?base64?Z2V0?=").header("mcp-param-a", "1")).await.0, 200);
+    assert_eq!(
+        json(
+            header("mcp-method", "tools/call")
+                .header("mcp-name", "=?base64?Z2V0?=")
+                .header("mcp-param-a", "1")
+        )
+        .await
+        .0,
+        200
+    );
     assert_eq!(proxy.outline().await.iter().filter(|line| line.starts_with("DENY")).count(), count);
 }
 
@@ -76,11 +108,21 @@ async fn a_request_that_could_be_routed_two_ways_is_refused_and_recorded() {
         let answer = proxy.raw(request).await;
         assert!(answer.starts_with("HTTP/1.1 400"), "{request}: {answer}");
     }
-    for from_a_web_page in ["Host: rebound.invalid", "Host: localhost\r\nOrigin: https://page.invalid"] {
-        assert!(proxy.raw(&format!("GET /up/a HTTP/1.1\r\n{from_a_web_page}")).await.starts_with("HTTP/1.1 403"));
+    for from_a_web_page in
+        ["Host: rebound.invalid", "Host: localhost\r\nOrigin: https://page.invalid"]
+    {
+        assert!(
+            proxy
+                .raw(&format!("GET /up/a HTTP/1.1\r\n{from_a_web_page}"))
+                .await
+                .starts_with("HTTP/1.1 403")
+        );
     }
     assert!(peer.is_untouched());
-    assert_eq!(proxy.outline().await.iter().filter(|line| line.starts_with("DENY")).count(), cases.len() + 2);
+    assert_eq!(
+        proxy.outline().await.iter().filter(|line| line.starts_with("DENY")).count(),
+        cases.len() + 2
+    );
 }
 
 fn call_of_size(size: usize) -> String {
@@ -97,16 +139,24 @@ async fn a_body_at_the_limit_passes_and_one_byte_more_gets_413() {
         proxy.post("", over.clone()),
         proxy.post("", gzip(over.as_bytes())).header("content-encoding", "gzip"),
         // Four gibibytes, in a few hundred kibibytes.
-        proxy.post("", zstd::encode_all(&vec![b' '; 1 << 20][..], 1).unwrap().repeat(4096)).header("content-encoding", "zstd"),
+        proxy
+            .post("", zstd::encode_all(&vec![b' '; 1 << 20][..], 1).unwrap().repeat(4096))
+            .header("content-encoding", "zstd"),
     ] {
         let (status, answer) = text(request).await;
         assert!(status == 413 && answer.contains("1Mi (1048576 bytes)"), "{status} {answer}");
     }
     assert!(peer.is_untouched());
     let at_limit = call_of_size(LIMIT);
-    for request in [proxy.post("", at_limit.clone()), proxy.post("", gzip(at_limit.as_bytes())).header("content-encoding", "gzip")] {
+    for request in [
+        proxy.post("", at_limit.clone()),
+        proxy.post("", gzip(at_limit.as_bytes())).header("content-encoding", "gzip"),
+    ] {
         assert!(json(request).await.1["result"].is_object());
-        assert_eq!((peer.last().body().len(), peer.last().headers().get("content-encoding")), (LIMIT, None));
+        assert_eq!(
+            (peer.last().body().len(), peer.last().headers().get("content-encoding")),
+            (LIMIT, None)
+        );
     }
 }
 
@@ -115,7 +165,8 @@ async fn a_response_bomb_or_endless_event_fails_its_own_call_alone() {
     let peer = Peer::start(|seen| match seen.uri().query() {
         None => echo(seen),
         Some(media) => {
-            let mut bomb = reply(media, zstd::encode_all(&vec![b'x'; 1 << 20][..], 1).unwrap().repeat(4096));
+            let mut bomb =
+                reply(media, zstd::encode_all(&vec![b'x'; 1 << 20][..], 1).unwrap().repeat(4096));
             bomb.headers_mut().insert("content-encoding", "zstd".parse().unwrap());
             bomb
         }
@@ -123,7 +174,12 @@ async fn a_response_bomb_or_endless_event_fails_its_own_call_alone() {
     .await;
     let proxy = Proxy::start("MCP", &peer.url("/mcp"), json!({})).await;
     for media in ["?application/json", "?text/event-stream"] {
-        assert!(text(proxy.post(media, tool_call(1, "get", json!({})))).await.1.contains("ResponseTooLarge"));
+        assert!(
+            text(proxy.post(media, tool_call(1, "get", json!({}))))
+                .await
+                .1
+                .contains("ResponseTooLarge")
+        );
         the_next_call_works(&proxy).await;
     }
     proxy.change("MCP", &peer.url("/mcp"), json!({"mandate": {"maxResponseSize": "1Ki"}}));
@@ -134,13 +190,17 @@ async fn a_response_bomb_or_endless_event_fails_its_own_call_alone() {
 #[tokio::test]
 async fn a_dying_upstream_fails_the_call_in_its_protocol() {
     let (server, stream) = fed();
-    let peer = Peer::start(move |seen| if seen.uri().query().is_some() { reply("text/event-stream", stream()) } else { echo(seen) }).await;
+    let peer = Peer::start(move |seen| {
+        if seen.uri().query().is_some() { reply("text/event-stream", stream()) } else { echo(seen) }
+    })
+    .await;
     let proxy = Proxy::start("MCP", &peer.url("/mcp"), json!({})).await;
     server.send(Ok(": hello\n\ndata: {\"jsonrpc\"".into())).unwrap();
     let mut events = proxy.post("?dies", tool_call(5, "get", json!({}))).send().await.unwrap();
     read_until(&mut events, "\n\n").await;
     server.send(Err("dies".into())).unwrap();
-    let last: Value = serde_json::from_str(events.text().await.unwrap().split_once("data: ").unwrap().1).unwrap();
+    let last: Value =
+        serde_json::from_str(events.text().await.unwrap().split_once("data: ").unwrap().1).unwrap();
     assert_eq!((&last["id"], &last["error"]["code"]), (&json!(5), &json!(-32099)));
     the_next_call_works(&proxy).await;
 
@@ -148,15 +208,21 @@ async fn a_dying_upstream_fails_the_call_in_its_protocol() {
     let closed = tokio::net::TcpSocket::new_v4().unwrap();
     closed.bind("127.0.0.1:0".parse().unwrap()).unwrap();
     proxy.change("MCP", &format!("http://{}/mcp", closed.local_addr().unwrap()), json!({}));
-    assert_eq!(json(proxy.post("", tool_call(6, "get", json!({})))).await.1["error"]["data"]["reason"], "UpstreamUnavailable");
+    assert_eq!(
+        json(proxy.post("", tool_call(6, "get", json!({})))).await.1["error"]["data"]["reason"],
+        "UpstreamUnavailable"
+    );
 }
 
 #[tokio::test]
 async fn slow_clients_are_turned_away_and_hold_up_nobody() {
     let peer = Peer::start(echo).await;
-    let proxy = Proxy::start("MCP", &peer.url("/mcp"), json!({"policy": emails("Block", "Both")})).await;
+    let proxy =
+        Proxy::start("MCP", &peer.url("/mcp"), json!({"policy": emails("Block", "Both")})).await;
     let mut slow = TcpStream::connect(proxy.address).await.unwrap();
-    slow.write_all(b"POST /up HTTP/1.1\r\nHost: localhost\r\nContent-Length: 99\r\n\r\n{").await.unwrap();
+    slow.write_all(b"POST /up HTTP/1.1\r\nHost: localhost\r\nContent-Length: 99\r\n\r\n{")
+        .await
+        .unwrap();
     let mut silent = TcpStream::connect(proxy.address).await.unwrap();
     silent.write_all(b"POST /up HT").await.unwrap();
     the_next_call_works(&proxy).await;

@@ -14,13 +14,18 @@ fn framed(flag: u8, message: &[u8]) -> Vec<u8> {
 
 /// A number in field 1, and in field 2 a message whose field 1 is `text`.
 fn message(text: &str) -> Vec<u8> {
-    [&[0x08, 0x96, 0x01, 0x12, text.len() as u8 + 2, 0x0a, text.len() as u8], text.as_bytes()].concat()
+    [&[0x08, 0x96, 0x01, 0x12, text.len() as u8 + 2, 0x0a, text.len() as u8], text.as_bytes()]
+        .concat()
 }
 
 async fn echo() -> Peer {
     Peer::start(|seen| {
-        let trailers = HeaderMap::from_iter([("grpc-status".parse().unwrap(), "0".parse().unwrap())]);
-        reply("application/grpc", Body::new(Body::from(seen.body().clone()).with_trailers(async { Some(Ok(trailers)) })))
+        let trailers =
+            HeaderMap::from_iter([("grpc-status".parse().unwrap(), "0".parse().unwrap())]);
+        reply(
+            "application/grpc",
+            Body::new(Body::from(seen.body().clone()).with_trailers(async { Some(Ok(trailers)) })),
+        )
     })
     .await
 }
@@ -28,12 +33,19 @@ async fn echo() -> Peer {
 /// The status, and the bytes that came before it.
 async fn call(proxy: &Proxy, peer: &Peer, method: &str, body: Vec<u8>) -> (String, Bytes) {
     let stream = TokioIo::new(proxy.connect(&peer.address.to_string()).await.unwrap());
-    let (mut sender, connection) = hyper::client::conn::http2::handshake(TokioExecutor::new(), stream).await.unwrap();
+    let (mut sender, connection) =
+        hyper::client::conn::http2::handshake(TokioExecutor::new(), stream).await.unwrap();
     tokio::spawn(connection);
-    let request = Request::post(peer.url(method)).header("content-type", "application/grpc").header("grpc-encoding", "gzip");
-    let (head, body) = sender.send_request(request.body(Body::from(body)).unwrap()).await.unwrap().into_parts();
+    let request = Request::post(peer.url(method))
+        .header("content-type", "application/grpc")
+        .header("grpc-encoding", "gzip");
+    let (head, body) =
+        sender.send_request(request.body(Body::from(body)).unwrap()).await.unwrap().into_parts();
     let body = body.collect().await.unwrap();
-    (body.trailers().unwrap_or(&head.headers)["grpc-status"].to_str().unwrap().to_owned(), body.to_bytes())
+    (
+        body.trailers().unwrap_or(&head.headers)["grpc-status"].to_str().unwrap().to_owned(),
+        body.to_bytes(),
+    )
 }
 
 #[tokio::test]
@@ -59,9 +71,15 @@ async fn a_refusal_is_a_grpc_status_and_the_upstream_hears_nothing() {
 #[tokio::test]
 async fn redaction_keeps_every_length_and_a_block_ends_the_stream() {
     let peer = echo().await;
-    let (sent, masked) = (framed(0, &message(EMAIL)), framed(0, &message(&"*".repeat(EMAIL.len()))));
-    for (action, scope, expected) in [("Redact", "Request", ("0", &masked)), ("Redact", "Response", ("0", &masked)), ("Block", "Response", ("7", &vec![]))] {
-        let proxy = Proxy::start("GRPC", &peer.url(""), json!({"policy": emails(action, scope)})).await;
+    let (sent, masked) =
+        (framed(0, &message(EMAIL)), framed(0, &message(&"*".repeat(EMAIL.len()))));
+    for (action, scope, expected) in [
+        ("Redact", "Request", ("0", &masked)),
+        ("Redact", "Response", ("0", &masked)),
+        ("Block", "Response", ("7", &vec![])),
+    ] {
+        let proxy =
+            Proxy::start("GRPC", &peer.url(""), json!({"policy": emails(action, scope)})).await;
         let (status, received) = call(&proxy, &peer, "/shop.Cart/Add", sent.clone()).await;
         assert_eq!((status.as_str(), &received.to_vec()), expected, "{action} {scope}");
     }

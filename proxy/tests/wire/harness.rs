@@ -37,7 +37,8 @@ fn merged(mut base: Value, more: &Value) -> Value {
 /// A bundle with the one upstream `up`, all of it granted. `settings` may have `upstream`, `mandate`, `policy` and `bundle`.
 fn bundle(protocol: &str, url: &str, settings: &Value) -> Arc<Bundle> {
     let rule = |object: &str, field: &str| json!({"object": object, "field": field});
-    let upstream = merged(json!({"name": "up", "protocol": protocol, "url": url}), &settings["upstream"]);
+    let upstream =
+        merged(json!({"name": "up", "protocol": protocol, "url": url}), &settings["upstream"]);
     let mandate = merged(json!({"allow": [{"upstream": "up"}]}), &settings["mandate"]);
     let bundle = json!({
         "namespace": "n", "agent": "a", "uid": "u", "revision": 1, "spiffeId": "spiffe://test/ns/n/agent/a",
@@ -66,32 +67,52 @@ impl Proxy {
         let (state, registry) = (tempfile::tempdir().unwrap(), prometheus::Registry::new());
         let local = Local::open(state.path(), "n/a").unwrap();
         let lease = Lease::Until(Instant::now() + Duration::from_secs(3600));
-        let (sender, standing) = watch::channel(Standing { bundle: Some(bundle(protocol, url, &settings)), lease });
-        let (audit, key, credentials) = (local.audit(), local.key().clone(), state.path().to_owned());
-        let setup = Setup { standing, initial_mode: Mode::Enforce, audit, key, credentials, lookup: Lookup::default() };
+        let (sender, standing) =
+            watch::channel(Standing { bundle: Some(bundle(protocol, url, &settings)), lease });
+        let (audit, key, credentials) =
+            (local.audit(), local.key().clone(), state.path().to_owned());
+        let setup = Setup {
+            standing,
+            initial_mode: Mode::Enforce,
+            audit,
+            key,
+            credentials,
+            lookup: Lookup::default(),
+        };
         let issuer = Issuer::open(state.path(), state.path()).unwrap();
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
         let address = listener.local_addr().unwrap();
-        Server::new(Gate::new(setup, &registry).unwrap(), issuer, CancellationToken::new()).serve_explicit(listener, Shortcuts::ByName);
-        let client = reqwest::Client::builder().no_proxy().timeout(Duration::from_secs(120)).build().unwrap();
+        Server::new(Gate::new(setup, &registry).unwrap(), issuer, CancellationToken::new())
+            .serve_explicit(listener, Shortcuts::ByName);
+        let client = reqwest::Client::builder()
+            .no_proxy()
+            .timeout(Duration::from_secs(120))
+            .build()
+            .unwrap();
         Self { address, state, local, standing: sender, registry, client }
     }
 
     pub(crate) fn change(&self, protocol: &str, url: &str, settings: Value) {
-        self.standing.send_modify(|standing| standing.bundle = Some(bundle(protocol, url, &settings)));
+        self.standing
+            .send_modify(|standing| standing.bundle = Some(bundle(protocol, url, &settings)));
     }
 
     pub(crate) fn request(&self, method: &str, path: &str) -> reqwest::RequestBuilder {
         self.client.request(method.parse().unwrap(), format!("http://{}/up{path}", self.address))
     }
 
-    pub(crate) fn post(&self, path: &str, body: impl Into<reqwest::Body>) -> reqwest::RequestBuilder {
+    pub(crate) fn post(
+        &self,
+        path: &str,
+        body: impl Into<reqwest::Body>,
+    ) -> reqwest::RequestBuilder {
         self.request("POST", path).header("content-type", "application/json").body(body)
     }
 
     /// Writes `head` as it is, and returns the whole answer.
     pub(crate) async fn raw(&self, head: &str) -> String {
-        let (mut stream, mut answer) = (TcpStream::connect(self.address).await.unwrap(), String::new());
+        let (mut stream, mut answer) =
+            (TcpStream::connect(self.address).await.unwrap(), String::new());
         stream.write_all(format!("{head}\r\nConnection: close\r\n\r\n").as_bytes()).await.unwrap();
         stream.read_to_string(&mut answer).await.unwrap();
         answer
@@ -100,7 +121,10 @@ impl Proxy {
     /// The connection after CONNECT, or the head of the refusal.
     pub(crate) async fn connect(&self, target: &str) -> Result<TcpStream, String> {
         let mut stream = TcpStream::connect(self.address).await.unwrap();
-        stream.write_all(format!("CONNECT {target} HTTP/1.1\r\nHost: {target}\r\n\r\n").as_bytes()).await.unwrap();
+        stream
+            .write_all(format!("CONNECT {target} HTTP/1.1\r\nHost: {target}\r\n\r\n").as_bytes())
+            .await
+            .unwrap();
         let head = read_head(&mut stream).await;
         if head.starts_with("HTTP/1.1 200") { Ok(stream) } else { Err(head) }
     }
@@ -110,13 +134,20 @@ impl Proxy {
         self.local.close().await;
         let mut export = Vec::new();
         Local::export(self.state.path(), &mut export).await.unwrap();
-        let lines = str::from_utf8(&export).unwrap().lines().map(|line| serde_json::from_str::<Value>(line).unwrap());
+        let lines = str::from_utf8(&export)
+            .unwrap()
+            .lines()
+            .map(|line| serde_json::from_str::<Value>(line).unwrap());
         lines.filter(|line| line.get("seal").is_none()).collect()
     }
 
     /// Each record as `DECISION action Reason`.
     pub(crate) async fn outline(&self) -> Vec<String> {
-        let line = |record: &Value| ["decision", "tool", "reason"].map(|key| record[key].as_str().unwrap_or_default()).join(" ");
+        let line = |record: &Value| {
+            ["decision", "tool", "reason"]
+                .map(|key| record[key].as_str().unwrap_or_default())
+                .join(" ")
+        };
         self.records().await.iter().map(|record| line(record).trim().to_owned()).collect()
     }
 }
@@ -143,7 +174,9 @@ pub(crate) async fn json(request: reqwest::RequestBuilder) -> (u16, Value) {
 pub(crate) async fn read_until(response: &mut reqwest::Response, end: &str) -> String {
     let mut read = String::new();
     while !read.contains(end) {
-        read.push_str(str::from_utf8(&response.chunk().await.unwrap().ok_or(&read).unwrap()).unwrap());
+        read.push_str(
+            str::from_utf8(&response.chunk().await.unwrap().ok_or(&read).unwrap()).unwrap(),
+        );
     }
     read
 }

@@ -33,26 +33,50 @@ async fn a_granted_call_goes_unchanged_with_a_token_and_another_is_refused() {
     let proxy = Proxy::start("MCP", &peer.url("/mcp"), getters()).await;
 
     let (status, refusal) = json(proxy.post("", tool_call(7, "drop", json!({})))).await;
-    assert_eq!((status, &refusal["id"], &refusal["error"]["code"]), (200, &json!(7), &json!(-32001)));
+    assert_eq!(
+        (status, &refusal["id"], &refusal["error"]["code"]),
+        (200, &json!(7), &json!(-32001))
+    );
     let data = &refusal["error"]["data"];
-    assert_eq!([&data["aipCode"], &data["reason"], &data["rule"], &data["tool"]], ["AIP-E001", "NotGranted", "Agent/a spec.mandate.allow", "drop"]);
+    assert_eq!(
+        [&data["aipCode"], &data["reason"], &data["rule"], &data["tool"]],
+        ["AIP-E001", "NotGranted", "Agent/a spec.mandate.allow", "drop"]
+    );
     assert!(peer.is_untouched());
 
-    assert_eq!(text(proxy.post("", call).header("aip-token", "forged")).await, (200, ANSWER.into()));
+    assert_eq!(
+        text(proxy.post("", call).header("aip-token", "forged")).await,
+        (200, ANSWER.into())
+    );
     let seen = peer.last();
     assert_eq!((seen.uri().path(), seen.body().as_ref()), ("/mcp", call.as_bytes()));
-    let mut token: Value = serde_json::from_slice(&BASE64_URL_SAFE_NO_PAD.decode(&seen.headers()["aip-token"]).unwrap()).unwrap();
+    let mut token: Value = serde_json::from_slice(
+        &BASE64_URL_SAFE_NO_PAD.decode(&seen.headers()["aip-token"]).unwrap(),
+    )
+    .unwrap();
     let signature = token.as_object_mut().unwrap().remove("signature").unwrap();
-    let signature = Signature::from_slice(&BASE64_URL_SAFE_NO_PAD.decode(signature.as_str().unwrap()).unwrap()).unwrap();
+    let signature =
+        Signature::from_slice(&BASE64_URL_SAFE_NO_PAD.decode(signature.as_str().unwrap()).unwrap())
+            .unwrap();
     token.sort_all_objects();
     proxy.local.key().verify_strict(token.to_string().as_bytes(), &signature).unwrap();
     let hash = sha256_hex(br#"{"a":1,"b":9007199254740993}"#);
-    assert_eq!([&token["tool"], &token["argumentsHash"], &token["agentId"]], [&json!("get_a"), &json!(hash), &data["agentId"]]);
+    assert_eq!(
+        [&token["tool"], &token["argumentsHash"], &token["agentId"]],
+        [&json!("get_a"), &json!(hash), &data["agentId"]]
+    );
 
     let records = proxy.records().await;
-    assert_eq!([&records[0]["eventId"], &records[0]["errorCode"]], [&data["eventId"], &data["aipCode"]]);
-    assert_eq!([&records[1]["decision"], &records[1]["argumentsHash"], &records[1]["principalId"]], ["ALLOW", &hash, "acme"]);
-    let metrics = prometheus::TextEncoder::new().encode_to_string(&proxy.registry.gather()).unwrap();
+    assert_eq!(
+        [&records[0]["eventId"], &records[0]["errorCode"]],
+        [&data["eventId"], &data["aipCode"]]
+    );
+    assert_eq!(
+        [&records[1]["decision"], &records[1]["argumentsHash"], &records[1]["principalId"]],
+        ["ALLOW", &hash, "acme"]
+    );
+    let metrics =
+        prometheus::TextEncoder::new().encode_to_string(&proxy.registry.gather()).unwrap();
     for line in [
         r#"aip_calls_total{decision="ALLOW",upstream="up"} 1"#,
         r#"aip_denials_total{code="AIP-E001",reason="NotGranted",upstream="up"} 1"#,
@@ -68,7 +92,12 @@ async fn tool_lists_are_filtered_in_pages_events_and_resumed_streams() {
     let peer = Peer::start(|seen| match seen.uri().query() {
         Some("json") => reply("application/json", PAGE),
         Some("mislabelled") => reply("text/plain", PAGE),
-        _ => reply("text/event-stream", chunked(format!("id: 9\r\ndata: {PAGE}\r\n\r\n").bytes().map(|byte| vec![byte]).collect())),
+        _ => reply(
+            "text/event-stream",
+            chunked(
+                format!("id: 9\r\ndata: {PAGE}\r\n\r\n").bytes().map(|byte| vec![byte]).collect(),
+            ),
+        ),
     })
     .await;
     let proxy = Proxy::start("MCP", &peer.url("/mcp"), getters()).await;
@@ -83,8 +112,16 @@ async fn tool_lists_are_filtered_in_pages_events_and_resumed_streams() {
 
 #[tokio::test]
 async fn a_list_that_cannot_be_parsed_is_withheld() {
-    for broken in [PAGE.replace("1e400", "NaN"), PAGE.replace("result", "Result"), PAGE.replace(r#""tools""#, r#""tools":[],"tools""#), format!("{PAGE}{PAGE}")] {
-        for (media, body) in [("application/json", broken.clone()), ("text/event-stream", format!("data: {broken}\n\n"))] {
+    for broken in [
+        PAGE.replace("1e400", "NaN"),
+        PAGE.replace("result", "Result"),
+        PAGE.replace(r#""tools""#, r#""tools":[],"tools""#),
+        format!("{PAGE}{PAGE}"),
+    ] {
+        for (media, body) in [
+            ("application/json", broken.clone()),
+            ("text/event-stream", format!("data: {broken}\n\n")),
+        ] {
             let peer = Peer::start(move |_| reply(media, body.clone())).await;
             let proxy = Proxy::start("MCP", &peer.url("/mcp"), getters()).await;
             let (_, answer) = text(proxy.post("", LIST)).await;
@@ -98,9 +135,18 @@ async fn a_list_that_cannot_be_parsed_is_withheld() {
 async fn a_batch_is_judged_call_by_call() {
     let peer = Peer::start(echo).await;
     let proxy = Proxy::start("MCP", &peer.url("/mcp"), getters()).await;
-    let calls = [tool_call(1, "get_a", json!({})), tool_call(2, "drop", json!({})), tool_call(3, "get_b", json!({}))];
+    let calls = [
+        tool_call(1, "get_a", json!({})),
+        tool_call(2, "drop", json!({})),
+        tool_call(3, "get_b", json!({})),
+    ];
     let (_, answers) = json(proxy.post("", format!("[{}]", calls.join(",")))).await;
-    let failed: Vec<_> = answers.as_array().unwrap().iter().map(|it| (it["id"].as_u64().unwrap(), it["error"].is_object())).collect();
+    let failed: Vec<_> = answers
+        .as_array()
+        .unwrap()
+        .iter()
+        .map(|it| (it["id"].as_u64().unwrap(), it["error"].is_object()))
+        .collect();
     assert_eq!(failed, [(1, false), (3, false), (2, true)]);
     assert_eq!(peer.last().body(), &format!("[{},{}]", calls[0], calls[2]));
     assert_eq!(proxy.outline().await, ["ALLOW get_a", "DENY drop NotGranted", "ALLOW get_b"]);
@@ -110,22 +156,36 @@ async fn a_batch_is_judged_call_by_call() {
 async fn other_methods_need_a_grant_that_spells_the_prefix() {
     let peer = Peer::start(echo).await;
     let proxy = Proxy::start("MCP", &peer.url("/mcp"), json!({})).await;
-    let call = |method: &str, params: Value| proxy.post("", json!({"jsonrpc": "2.0", "id": 1, "method": method, "params": params}).to_string());
+    let call = |method: &str, params: Value| {
+        proxy.post(
+            "",
+            json!({"jsonrpc": "2.0", "id": 1, "method": method, "params": params}).to_string(),
+        )
+    };
     let watch = json!({"notifications": {"resourceSubscriptions": ["file:///a"]}});
     for request in [call("resources/read", json!({})), call("subscriptions/listen", watch)] {
         assert_eq!(json(request).await.1["error"]["code"], -32001);
     }
     assert!(peer.is_untouched());
-    proxy.change("MCP", &peer.url("/mcp"), json!({"mandate": {"allow": [{"upstream": "up", "actions": ["method:resources/*"]}]}}));
+    proxy.change(
+        "MCP",
+        &peer.url("/mcp"),
+        json!({"mandate": {"allow": [{"upstream": "up", "actions": ["method:resources/*"]}]}}),
+    );
     assert!(json(call("resources/read", json!({}))).await.1["result"].is_object());
 }
 
 #[tokio::test]
 async fn request_dlp_redacts_the_body_and_its_mirrored_headers_alike() {
     let peer = Peer::start(echo).await;
-    let proxy = Proxy::start("MCP", &peer.url("/mcp"), json!({"policy": emails("Block", "Request")})).await;
+    let proxy =
+        Proxy::start("MCP", &peer.url("/mcp"), json!({"policy": emails("Block", "Request")})).await;
     let encoded = |text: &str| format!("=?base64?{}?=", BASE64_STANDARD.encode(text));
-    let call = || proxy.post("", tool_call(1, "send", json!({"to": format!("é {EMAIL}")}))).header("mcp-param-to", encoded(&format!("é {EMAIL}")));
+    let call = || {
+        proxy
+            .post("", tool_call(1, "send", json!({"to": format!("é {EMAIL}")})))
+            .header("mcp-param-to", encoded(&format!("é {EMAIL}")))
+    };
     assert_eq!(json(call()).await.1["error"]["code"], -32008);
     assert!(peer.is_untouched());
 
@@ -133,8 +193,14 @@ async fn request_dlp_redacts_the_body_and_its_mirrored_headers_alike() {
     assert_eq!(json(call()).await.1["result"]["echo"]["to"], "é [REDACTED:emails]");
     assert_eq!(peer.last().headers()["mcp-param-to"], encoded("é [REDACTED:emails]"));
     let records = proxy.records().await;
-    assert_eq!(records[1]["dlp"], json!([{"rule": "emails", "scope": "request", "action": "redacted"}]));
-    assert_eq!(records[1]["argumentsHash"], sha256_hex(r#"{"to":"é [REDACTED:emails]"}"#.as_bytes()));
+    assert_eq!(
+        records[1]["dlp"],
+        json!([{"rule": "emails", "scope": "request", "action": "redacted"}])
+    );
+    assert_eq!(
+        records[1]["argumentsHash"],
+        sha256_hex(r#"{"to":"é [REDACTED:emails]"}"#.as_bytes())
+    );
     assert!(!json!(records).to_string().contains(EMAIL));
 }
 
@@ -150,8 +216,12 @@ async fn response_dlp_covers_results_errors_progress_and_tasks() {
         reply("text/event-stream", format!("data: {progress}\n\ndata: {last}\n\n"))
     })
     .await;
-    let proxy = Proxy::start("MCP", &peer.url("/mcp"), json!({"policy": emails("Redact", "Response")})).await;
-    let task = |method: &str| json!({"jsonrpc": "2.0", "id": 1, "method": method, "params": {"taskId": "t"}}).to_string();
+    let proxy =
+        Proxy::start("MCP", &peer.url("/mcp"), json!({"policy": emails("Redact", "Response")}))
+            .await;
+    let task = |method: &str| {
+        json!({"jsonrpc": "2.0", "id": 1, "method": method, "params": {"taskId": "t"}}).to_string()
+    };
     for (query, body, redacted) in [
         ("", tool_call(1, "get", json!({})), 2),
         ("?error", tool_call(1, "get", json!({})), 2),
@@ -160,7 +230,11 @@ async fn response_dlp_covers_results_errors_progress_and_tasks() {
         ("", tool_call(1, "members", json!({})), 1),
     ] {
         let (_, answer) = text(proxy.post(query, body)).await;
-        assert_eq!((answer.matches("[REDACTED:emails]").count(), answer.matches(EMAIL).count()), (redacted, 2 - redacted), "{answer}");
+        assert_eq!(
+            (answer.matches("[REDACTED:emails]").count(), answer.matches(EMAIL).count()),
+            (redacted, 2 - redacted),
+            "{answer}"
+        );
     }
     proxy.change("MCP", &peer.url("/mcp"), json!({"policy": emails("Block", "Response")}));
     let (_, answer) = text(proxy.post("", task("tasks/get"))).await;
@@ -178,8 +252,12 @@ async fn an_id_used_twice_does_not_borrow_another_tools_exception() {
         _ => reply("application/json", answer.clone()),
     })
     .await;
-    let proxy = Proxy::start("MCP", &peer.url("/mcp"), json!({"policy": emails("Redact", "Response")})).await;
-    let call = |query, tool| proxy.post(query, tool_call(1, tool, json!({}))).header("mcp-session-id", "s");
+    let proxy =
+        Proxy::start("MCP", &peer.url("/mcp"), json!({"policy": emails("Redact", "Response")}))
+            .await;
+    let call = |query, tool| {
+        proxy.post(query, tool_call(1, tool, json!({}))).header("mcp-session-id", "s")
+    };
     assert!(text(call("", "members")).await.1.contains(EMAIL));
     drop(call("?first", "payroll").send().await.unwrap());
     assert!(!text(call("", "members")).await.1.contains(EMAIL));
@@ -188,7 +266,14 @@ async fn an_id_used_twice_does_not_borrow_another_tools_exception() {
 #[tokio::test]
 async fn the_older_transport_gets_its_replies_and_refusals_on_the_stream() {
     let (server, stream) = fed();
-    let peer = Peer::start(move |seen| if seen.method() == "GET" { reply("text/event-stream", stream()) } else { reply("text/plain", "Accepted") }).await;
+    let peer = Peer::start(move |seen| {
+        if seen.method() == "GET" {
+            reply("text/event-stream", stream())
+        } else {
+            reply("text/plain", "Accepted")
+        }
+    })
+    .await;
     let proxy = Proxy::start("MCP", &peer.url("/sse"), getters()).await;
     server.send(Ok("event: endpoint\ndata: /message?session=1\n\n".into())).unwrap();
     let mut events = proxy.request("GET", "").send().await.unwrap();
@@ -210,22 +295,39 @@ async fn the_older_transport_gets_its_replies_and_refusals_on_the_stream() {
 
 #[tokio::test]
 async fn a_users_own_oauth_passes_with_its_challenge_and_discovery() {
-    const CHALLENGE: &str = r#"Bearer resource_metadata="/.well-known/oauth-protected-resource/mcp""#;
+    const CHALLENGE: &str =
+        r#"Bearer resource_metadata="/.well-known/oauth-protected-resource/mcp""#;
     let peer = Peer::start(|seen| match seen.headers().get("authorization") {
         _ if seen.method() == "GET" => reply("application/json", r#"{"authorization_servers":[]}"#),
         Some(_) => echo(seen),
-        None => http::Response::builder().status(401).header("www-authenticate", CHALLENGE).body(r#"{"error":"invalid_token"}"#.into()).unwrap(),
+        None => http::Response::builder()
+            .status(401)
+            .header("www-authenticate", CHALLENGE)
+            .body(r#"{"error":"invalid_token"}"#.into())
+            .unwrap(),
     })
     .await;
     let proxy = Proxy::start("MCP", &peer.url("/mcp"), getters()).await;
     let challenge = proxy.post("", LIST).send().await.unwrap();
-    assert_eq!((challenge.status().as_u16(), challenge.headers()["www-authenticate"].to_str().unwrap()), (401, CHALLENGE));
-    for (path, status) in [("/.well-known/oauth-protected-resource/mcp", 200), ("/.well-known/oauth-authorization-server", 200), ("/.well-known/other", 403), ("/admin", 403), ("/mcp/admin", 400)] {
+    assert_eq!(
+        (challenge.status().as_u16(), challenge.headers()["www-authenticate"].to_str().unwrap()),
+        (401, CHALLENGE)
+    );
+    for (path, status) in [
+        ("/.well-known/oauth-protected-resource/mcp", 200),
+        ("/.well-known/oauth-authorization-server", 200),
+        ("/.well-known/other", 403),
+        ("/admin", 403),
+        ("/mcp/admin", 400),
+    ] {
         let answer = proxy.raw(&format!("GET {} HTTP/1.1", peer.url(path))).await;
         assert!(answer.starts_with(&format!("HTTP/1.1 {status}")), "{path}: {answer}");
     }
     assert_eq!(text(proxy.post("", LIST).bearer_auth("users-own")).await.0, 200);
-    assert_eq!((peer.last().headers()["authorization"].to_str().unwrap(), peer.seen().len()), ("Bearer users-own", 4));
+    assert_eq!(
+        (peer.last().headers()["authorization"].to_str().unwrap(), peer.seen().len()),
+        ("Bearer users-own", 4)
+    );
 }
 
 #[tokio::test]
@@ -235,9 +337,14 @@ async fn without_a_lease_or_a_spool_nothing_passes_and_streams_are_cut() {
     let proxy = Proxy::start("MCP", &peer.url("/mcp"), json!({})).await;
     let waiting = proxy.post("", tool_call(1, "slow", json!({}))).send().await.unwrap();
     let held = proxy.standing.borrow().clone();
-    proxy.standing.send_modify(|standing| standing.lease = remit_transport::uplink::Lease::Until(std::time::Instant::now()));
+    proxy.standing.send_modify(|standing| {
+        standing.lease = remit_transport::uplink::Lease::Until(std::time::Instant::now())
+    });
     assert!(waiting.text().await.unwrap().contains("LeaseExpired"));
-    let reason = async || json(proxy.post("", tool_call(2, "get", json!({})))).await.1["error"]["data"]["reason"].take();
+    let reason = async || {
+        json(proxy.post("", tool_call(2, "get", json!({})))).await.1["error"]["data"]["reason"]
+            .take()
+    };
     assert_eq!(reason().await, "LeaseExpired");
     proxy.standing.send_replace(held);
     proxy.local.close().await;

@@ -19,16 +19,34 @@ async fn it_changes_nothing_outlives_its_lease_and_records_what_it_would_refuse(
         assert_eq!(json(proxy.post("", body.clone())).await.1["result"]["echo"]["to"], EMAIL);
         assert!(peer.last().body() == &body);
     }
-    assert!(proxy.raw(&format!("GET {} HTTP/1.1", elsewhere.url("/a"))).await.starts_with("HTTP/1.1 200"));
+    assert!(
+        proxy
+            .raw(&format!("GET {} HTTP/1.1", elsewhere.url("/a")))
+            .await
+            .starts_with("HTTP/1.1 200")
+    );
     let mut unopened = proxy.connect(&elsewhere.address.to_string()).await.unwrap();
     unopened.write_all(b"GET /b HTTP/1.1\r\nHost: anything\r\n\r\n").await.unwrap();
     read_head(&mut unopened).await;
     assert_eq!(elsewhere.last().headers()["host"], "anything");
 
     let records = proxy.records().await;
-    assert!(records.iter().all(|record| record["decision"] == "ALLOW" && record["monitored"] == true));
-    let reasons: Vec<_> = records.iter().map(|record| record["reason"].as_str().unwrap_or("a redaction")).collect();
-    assert_eq!(reasons, ["NotGranted", "a redaction", "MalformedRequest", "RequestTooLarge", "UnknownUpstream", "UnknownUpstream"]);
+    assert!(
+        records.iter().all(|record| record["decision"] == "ALLOW" && record["monitored"] == true)
+    );
+    let reasons: Vec<_> =
+        records.iter().map(|record| record["reason"].as_str().unwrap_or("a redaction")).collect();
+    assert_eq!(
+        reasons,
+        [
+            "NotGranted",
+            "a redaction",
+            "MalformedRequest",
+            "RequestTooLarge",
+            "UnknownUpstream",
+            "UnknownUpstream"
+        ]
+    );
 }
 
 #[tokio::test]
@@ -38,7 +56,10 @@ async fn a_block_rule_holds_and_garbling_the_call_is_no_way_round_it() {
     let proxy = Proxy::start("MCP", &peer.url("/mcp"), settings).await;
     let call = tool_call(1, "drop", json!({}));
     assert_eq!(json(proxy.post("", call.clone())).await.1["error"]["code"], -32003);
-    assert_eq!(text(proxy.post("", call.replace(r#""name""#, r#""name":"get","name""#))).await.0, 400);
+    assert_eq!(
+        text(proxy.post("", call.replace(r#""name""#, r#""name":"get","name""#))).await.0,
+        400
+    );
     assert!(peer.is_untouched());
 }
 
@@ -51,7 +72,10 @@ async fn an_upgrade_passes_until_enforcement_begins() {
     client.write_all(b"GET /up HTTP/1.1\r\nHost: localhost\r\nConnection: upgrade\r\nUpgrade: websocket\r\n\r\n").await.unwrap();
     let (mut server, _) = listener.accept().await.unwrap();
     assert!(read_head(&mut server).await.contains("upgrade: websocket"));
-    server.write_all(b"HTTP/1.1 101 OK\r\nConnection: upgrade\r\nUpgrade: websocket\r\n\r\n\x07").await.unwrap();
+    server
+        .write_all(b"HTTP/1.1 101 OK\r\nConnection: upgrade\r\nUpgrade: websocket\r\n\r\n\x07")
+        .await
+        .unwrap();
     assert!(read_head(&mut client).await.starts_with("HTTP/1.1 101"));
     assert_eq!(client.read_u8().await.unwrap(), 7);
     proxy.change("HTTP", &url, json!({}));

@@ -24,15 +24,25 @@ pub(crate) struct Peer {
 }
 
 impl Peer {
-    pub(crate) async fn start(script: impl Fn(&Seen) -> Response<Body> + Send + Sync + 'static) -> Self {
+    pub(crate) async fn start(
+        script: impl Fn(&Seen) -> Response<Body> + Send + Sync + 'static,
+    ) -> Self {
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
-        let peer = Self { address: listener.local_addr().unwrap(), seen: Arc::default(), connections: Arc::default() };
-        let (script, seen, connections) = (Arc::new(script), peer.seen.clone(), peer.connections.clone());
+        let peer = Self {
+            address: listener.local_addr().unwrap(),
+            seen: Arc::default(),
+            connections: Arc::default(),
+        };
+        let (script, seen, connections) =
+            (Arc::new(script), peer.seen.clone(), peer.connections.clone());
         let service = service_fn(move |request: Request<hyper::body::Incoming>| {
             let (script, seen) = (script.clone(), seen.clone());
             async move {
                 let (head, body) = request.into_parts();
-                let request = Request::from_parts(head, axum::body::to_bytes(Body::new(body), usize::MAX).await?);
+                let request = Request::from_parts(
+                    head,
+                    axum::body::to_bytes(Body::new(body), usize::MAX).await?,
+                );
                 seen.lock().push(request.clone());
                 Ok::<_, axum::Error>(script(&request))
             }
@@ -41,7 +51,11 @@ impl Peer {
             while let Ok((stream, _)) = listener.accept().await {
                 connections.fetch_add(1, SeqCst);
                 let service = service.clone();
-                tokio::spawn(async move { auto::Builder::new(TokioExecutor::new()).serve_connection(TokioIo::new(stream), service).await });
+                tokio::spawn(async move {
+                    auto::Builder::new(TokioExecutor::new())
+                        .serve_connection(TokioIo::new(stream), service)
+                        .await
+                });
             }
         });
         peer
@@ -50,7 +64,10 @@ impl Peer {
     /// Answers every request with its own body and Content-Type.
     pub(crate) async fn mirror() -> Self {
         Self::start(|seen| {
-            let media = seen.headers().get("content-type").map_or("text/plain", |value| value.to_str().unwrap());
+            let media = seen
+                .headers()
+                .get("content-type")
+                .map_or("text/plain", |value| value.to_str().unwrap());
             reply(media, seen.body().clone())
         })
         .await
@@ -84,8 +101,10 @@ pub(crate) fn chunked<T: Into<Bytes> + Send + 'static>(chunks: Vec<T>) -> Body {
 }
 
 /// A body that a test writes as it goes, and that a script can take once. An `Err` breaks the connection.
-pub(crate) fn fed() -> (mpsc::UnboundedSender<Result<String, String>>, impl Fn() -> Body + Send + Sync) {
+pub(crate) fn fed()
+-> (mpsc::UnboundedSender<Result<String, String>>, impl Fn() -> Body + Send + Sync) {
     let (sender, mut receiver) = mpsc::unbounded_channel();
-    let body = Mutex::new(Body::from_stream(futures::stream::poll_fn(move |cx| receiver.poll_recv(cx))));
+    let body =
+        Mutex::new(Body::from_stream(futures::stream::poll_fn(move |cx| receiver.poll_recv(cx))));
     (sender, move || std::mem::take(&mut *body.lock()))
 }

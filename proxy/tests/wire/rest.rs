@@ -35,7 +35,9 @@ async fn arguments_come_from_the_path_the_query_and_the_body_and_all_must_pass()
     });
     let proxy = Proxy::start("HTTP", &peer.url(""), settings).await;
     let form = "application/x-www-form-urlencoded";
-    let send = |path, media, body: &'static str| json(proxy.request("POST", path).header("content-type", media).body(body));
+    let send = |path, media, body: &'static str| {
+        json(proxy.request("POST", path).header("content-type", media).body(body))
+    };
     for (path, media, body, reason) in [
         ("/teams/red/notes?team=blue", "application/json", "{}", "ResourceNotGranted"),
         ("/teams/blue/notes", "application/json", r#"{"team":"red"}"#, "ResourceNotGranted"),
@@ -48,7 +50,10 @@ async fn arguments_come_from_the_path_the_query_and_the_body_and_all_must_pass()
         assert_eq!(send(path, media, body).await.1["error"]["reason"], reason, "{path} {body}");
     }
     assert!(peer.is_untouched());
-    assert_eq!(send("/teams/blue/notes?size=5", "application/json", r#"{"size":1}"#).await, (200, json!({"size": 1})));
+    assert_eq!(
+        send("/teams/blue/notes?size=5", "application/json", r#"{"size":1}"#).await,
+        (200, json!({"size": 1}))
+    );
 }
 
 #[tokio::test]
@@ -64,20 +69,30 @@ async fn a_body_that_needs_no_inspection_streams_at_any_size() {
 #[tokio::test]
 async fn request_dlp_covers_the_query_headers_forms_and_compressed_bodies() {
     let peer = Peer::mirror().await;
-    let proxy = Proxy::start("HTTP", &peer.url(""), json!({"policy": emails("Block", "Request")})).await;
+    let proxy =
+        Proxy::start("HTTP", &peer.url(""), json!({"policy": emails("Block", "Request")})).await;
     let requests = || {
         [
             proxy.request("GET", "/a?x=%41&to=ada%40acme.example"),
             proxy.request("GET", "/a").header("x-to", EMAIL),
-            proxy.request("POST", "/a").header("content-type", "application/x-www-form-urlencoded").body("to=ada%40acme.example"),
-            proxy.post("/a", gzip(br#"{"to":"ada\u0040acme.example"}"#)).header("content-encoding", "gzip"),
+            proxy
+                .request("POST", "/a")
+                .header("content-type", "application/x-www-form-urlencoded")
+                .body("to=ada%40acme.example"),
+            proxy
+                .post("/a", gzip(br#"{"to":"ada\u0040acme.example"}"#))
+                .header("content-encoding", "gzip"),
         ]
     };
     for request in requests() {
         assert_eq!(json(request).await.1["error"]["aipCode"], "AIP-E008");
     }
     proxy.change("HTTP", &peer.url(""), json!({"policy": emails("Redact", "Request")}));
-    assert_eq!(json(proxy.request("GET", "/ada%40acme.example")).await.1["error"]["aipCode"], "AIP-E008", "a path cannot be redacted");
+    assert_eq!(
+        json(proxy.request("GET", "/ada%40acme.example")).await.1["error"]["aipCode"],
+        "AIP-E008",
+        "a path cannot be redacted"
+    );
     assert!(peer.is_untouched());
     for request in requests() {
         assert_eq!(text(request).await.0, 200);
@@ -85,7 +100,10 @@ async fn request_dlp_covers_the_query_headers_forms_and_compressed_bodies() {
     let seen = peer.seen();
     assert_eq!(seen[0].uri(), "/a?x=%41&to=%5BREDACTED%3Aemails%5D");
     assert_eq!(seen[1].headers()["x-to"], "[REDACTED:emails]");
-    assert_eq!([seen[2].body(), seen[3].body()], ["to=%5BREDACTED%3Aemails%5D", r#"{"to":"[REDACTED:emails]"}"#]);
+    assert_eq!(
+        [seen[2].body(), seen[3].body()],
+        ["to=%5BREDACTED%3Aemails%5D", r#"{"to":"[REDACTED:emails]"}"#]
+    );
 }
 
 #[tokio::test]
@@ -93,40 +111,60 @@ async fn response_dlp_reads_whole_compressed_split_and_very_large_bodies() {
     let peer = Peer::start(|seen| match seen.uri().path() {
         "/whole" => reply("text/plain", format!("to {EMAIL}")),
         "/split" => reply("text/plain", chunked(vec!["to ada@ac", "me.example"])),
-        "/escaped" => reply("application/json", chunked(vec![r#"["ada\u00"#, r#"40acme.example"]"#])),
+        "/escaped" => {
+            reply("application/json", chunked(vec![r#"["ada\u00"#, r#"40acme.example"]"#]))
+        }
         "/events" => reply("text/event-stream", chunked(vec!["data: to ada@ac", "me.example\n\n"])),
         "/large" => reply("text/plain", " ".repeat(2 * LIMIT) + EMAIL),
         encoding => {
             let mut response = reply("text/plain", gzip(EMAIL.as_bytes()));
-            response.headers_mut().insert("content-encoding", encoding.trim_matches('/').parse().unwrap());
+            response
+                .headers_mut()
+                .insert("content-encoding", encoding.trim_matches('/').parse().unwrap());
             response
         }
     })
     .await;
-    let proxy = Proxy::start("HTTP", &peer.url(""), json!({"policy": emails("Redact", "Response")})).await;
+    let proxy =
+        Proxy::start("HTTP", &peer.url(""), json!({"policy": emails("Redact", "Response")})).await;
     let paths = ["/whole", "/split", "/escaped", "/events", "/large", "/gzip"];
     for path in paths {
         let (status, answer) = text(proxy.request("GET", path).header("range", "bytes=0-3")).await;
-        assert!(status == 200 && answer.contains("[REDACTED:emails]") && !answer.contains("acme"), "{path}");
+        assert!(
+            status == 200 && answer.contains("[REDACTED:emails]") && !answer.contains("acme"),
+            "{path}"
+        );
         assert!(!peer.last().headers().contains_key("range"));
     }
-    assert_eq!(json(proxy.request("GET", "/compress")).await.1["error"]["reason"], "MalformedResponse");
+    assert_eq!(
+        json(proxy.request("GET", "/compress")).await.1["error"]["reason"],
+        "MalformedResponse"
+    );
 
     proxy.change("HTTP", &peer.url(""), json!({"policy": emails("Block", "Response")}));
     assert_eq!(json(proxy.request("GET", "/whole")).await.1["error"]["aipCode"], "AIP-E008");
     for path in paths.into_iter().skip(1) {
-        assert!(async { proxy.request("GET", path).send().await?.text().await }.await.is_err(), "{path} is cut");
+        assert!(
+            async { proxy.request("GET", path).send().await?.text().await }.await.is_err(),
+            "{path} is cut"
+        );
     }
-    assert_eq!(proxy.outline().await.iter().filter(|line| line.ends_with("DlpBlocked")).count(), paths.len());
+    assert_eq!(
+        proxy.outline().await.iter().filter(|line| line.ends_with("DlpBlocked")).count(),
+        paths.len()
+    );
 }
 
 #[tokio::test]
 async fn a_scanned_stream_stays_a_stream_until_its_upstream_is_withdrawn() {
     let (server, stream) = fed();
     let peer = Peer::start(move |_| reply("application/x-ndjson", stream())).await;
-    let proxy = Proxy::start("HTTP", &peer.url(""), json!({"policy": emails("Redact", "Response")})).await;
+    let proxy =
+        Proxy::start("HTTP", &peer.url(""), json!({"policy": emails("Redact", "Response")})).await;
     let mut lines = proxy.request("GET", "/watch").send().await.unwrap();
-    for (sent, received) in [("{\"n\":1}\n", "{\"n\":1}\n"), ("\"ada@acme.example\"\n", "\"[REDACTED:emails]\"\n")] {
+    for (sent, received) in
+        [("{\"n\":1}\n", "{\"n\":1}\n"), ("\"ada@acme.example\"\n", "\"[REDACTED:emails]\"\n")]
+    {
         server.send(Ok(sent.into())).unwrap();
         assert_eq!(read_until(&mut lines, "\n").await, received);
     }
@@ -137,24 +175,47 @@ async fn a_scanned_stream_stays_a_stream_until_its_upstream_is_withdrawn() {
 
 #[tokio::test]
 async fn a_response_may_be_as_large_as_the_mandate_says() {
-    let peer = Peer::start(|seen| if seen.uri().path() == "/chunked" { reply("text/plain", chunked(vec![seen.body().clone()])) } else { reply("text/plain", seen.body().clone()) }).await;
-    let proxy = Proxy::start("HTTP", &peer.url(""), json!({"mandate": {"maxResponseSize": "1Ki"}})).await;
+    let peer = Peer::start(|seen| {
+        if seen.uri().path() == "/chunked" {
+            reply("text/plain", chunked(vec![seen.body().clone()]))
+        } else {
+            reply("text/plain", seen.body().clone())
+        }
+    })
+    .await;
+    let proxy =
+        Proxy::start("HTTP", &peer.url(""), json!({"mandate": {"maxResponseSize": "1Ki"}})).await;
     for path in ["/whole", "/chunked"] {
         assert_eq!(text(proxy.post(path, "x".repeat(1024))).await.1.len(), 1024);
     }
-    assert_eq!(json(proxy.post("/whole", "x".repeat(1025))).await.1["error"]["reason"], "ResponseTooLarge");
-    assert!(async { proxy.post("/chunked", "x".repeat(1025)).send().await?.text().await }.await.is_err());
+    assert_eq!(
+        json(proxy.post("/whole", "x".repeat(1025))).await.1["error"]["reason"],
+        "ResponseTooLarge"
+    );
+    assert!(
+        async { proxy.post("/chunked", "x".repeat(1025)).send().await?.text().await }
+            .await
+            .is_err()
+    );
 }
 
 #[tokio::test]
 async fn the_credential_replaces_the_agents_and_is_read_afresh() {
     let peer = Peer::mirror().await;
-    let proxy = Proxy::start("HTTP", &peer.url(""), json!({"upstream": {"credential": {"secret": {}}}})).await;
+    let proxy =
+        Proxy::start("HTTP", &peer.url(""), json!({"upstream": {"credential": {"secret": {}}}}))
+            .await;
     assert_eq!(json(proxy.request("GET", "/")).await.1["error"]["reason"], "CredentialMissing");
     assert!(peer.is_untouched());
     for secret in ["first", "second"] {
         std::fs::write(proxy.state.path().join("up"), format!("{secret}\n")).unwrap();
-        text(proxy.request("GET", "/").bearer_auth("placeholder").header("connection", "authorization")).await;
+        text(
+            proxy
+                .request("GET", "/")
+                .bearer_auth("placeholder")
+                .header("connection", "authorization"),
+        )
+        .await;
         let sent: Vec<_> = peer.last().headers().get_all("authorization").iter().cloned().collect();
         assert_eq!(sent, [format!("Bearer {secret}")]);
     }
@@ -165,5 +226,8 @@ async fn model_calls_are_refused_in_the_providers_error_shape() {
     let peer = Peer::mirror().await;
     let proxy = Proxy::start("OpenAI", &peer.url("/v1"), json!({})).await;
     let (status, answer) = json(proxy.post("/responses", "{}")).await;
-    assert_eq!((status, &answer["error"]["type"], peer.is_untouched()), (403, &json!("UnsupportedProtocol"), true));
+    assert_eq!(
+        (status, &answer["error"]["type"], peer.is_untouched()),
+        (403, &json!("UnsupportedProtocol"), true)
+    );
 }

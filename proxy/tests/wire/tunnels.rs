@@ -9,7 +9,11 @@ use crate::harness::{Proxy, read_head};
 use crate::peer::Peer;
 
 fn client_hello(name: &str) -> Vec<u8> {
-    let config = rustls::ClientConfig::builder().with_root_certificates(rustls::RootCertStore::empty()).with_no_client_auth();
+    let config = rustls::ClientConfig::builder_with_provider(remit_transport::tls::provider())
+        .with_safe_default_protocol_versions()
+        .unwrap()
+        .with_root_certificates(rustls::RootCertStore::empty())
+        .with_no_client_auth();
     let name = ServerName::try_from(name.to_owned()).unwrap();
     let mut hello = Vec::new();
     rustls::ClientConnection::new(Arc::new(config), name).unwrap().write_tls(&mut hello).unwrap();
@@ -21,7 +25,10 @@ async fn a_tcp_upstream_may_speak_first_and_is_cut_with_its_grant() {
     let (listener, other) = (TcpListener::bind("127.0.0.1:0").await.unwrap(), Peer::mirror().await);
     let address = listener.local_addr().unwrap().to_string();
     let proxy = Proxy::start("TCP", &format!("tcp://{address}"), json!({})).await;
-    assert!(proxy.connect(&other.address.to_string()).await.unwrap_err().contains("403") && other.is_untouched());
+    assert!(
+        proxy.connect(&other.address.to_string()).await.unwrap_err().contains("403")
+            && other.is_untouched()
+    );
 
     let mut client = proxy.connect(&address).await.unwrap();
     let (mut server, _) = listener.accept().await.unwrap();
@@ -32,25 +39,41 @@ async fn a_tcp_upstream_may_speak_first_and_is_cut_with_its_grant() {
     proxy.change("TCP", &format!("tcp://{address}"), json!({"mandate": {"allow": []}}));
     assert!(client.read_u8().await.is_err() && server.read_u8().await.is_err());
     assert!(proxy.connect(&address).await.is_err());
-    assert_eq!(proxy.outline().await, ["DENY connect UnknownUpstream", "ALLOW connect", "DENY connect NotGranted", "DENY connect NotGranted"]);
+    assert_eq!(
+        proxy.outline().await,
+        [
+            "DENY connect UnknownUpstream",
+            "ALLOW connect",
+            "DENY connect NotGranted",
+            "DENY connect NotGranted"
+        ]
+    );
 }
 
 #[tokio::test]
 async fn a_wildcard_tls_upstream_goes_by_its_server_name_through_the_forward_proxy() {
     let forward = TcpListener::bind("127.0.0.1:0").await.unwrap();
-    let settings = json!({"bundle": {"forwardProxy": format!("http://{}", forward.local_addr().unwrap())}});
+    let settings =
+        json!({"bundle": {"forwardProxy": format!("http://{}", forward.local_addr().unwrap())}});
     let proxy = Proxy::start("TLS", "tls://*.ingest.invalid:443", settings).await;
-    assert!(proxy.connect("other.invalid:443").await.is_err() && proxy.connect("a.ingest.invalid:444").await.is_err());
+    assert!(
+        proxy.connect("other.invalid:443").await.is_err()
+            && proxy.connect("a.ingest.invalid:444").await.is_err()
+    );
     for forged in [client_hello("other.invalid"), b"GET / HTTP/1.1\r\n\r\n".to_vec()] {
         let mut client = proxy.connect("a.ingest.invalid:443").await.unwrap();
         client.write_all(&forged).await.unwrap();
         assert!(client.read_u8().await.is_err());
     }
 
-    let (mut client, hello) = (proxy.connect("b.ingest.invalid:443").await.unwrap(), client_hello("b.ingest.invalid"));
+    let (mut client, hello) =
+        (proxy.connect("b.ingest.invalid:443").await.unwrap(), client_hello("b.ingest.invalid"));
     client.write_all(&hello).await.unwrap();
     let (mut first, _) = forward.accept().await.unwrap();
-    assert!(read_head(&mut first).await.starts_with("CONNECT b.ingest.invalid:443 "), "nothing came before it");
+    assert!(
+        read_head(&mut first).await.starts_with("CONNECT b.ingest.invalid:443 "),
+        "nothing came before it"
+    );
     first.write_all(b"HTTP/1.1 200 OK\r\n\r\n").await.unwrap();
     let mut received = vec![0; hello.len()];
     first.read_exact(&mut received).await.unwrap();
@@ -62,7 +85,12 @@ async fn a_wildcard_tls_upstream_goes_by_its_server_name_through_the_forward_pro
 async fn a_wildcard_reaches_public_names_and_no_private_address() {
     let (forward, private) = (Peer::mirror().await, Peer::mirror().await);
     let port = private.address.port();
-    let proxy = Proxy::start("HTTP", &format!("http://*:{port}"), json!({"bundle": {"forwardProxy": forward.url("")}})).await;
+    let proxy = Proxy::start(
+        "HTTP",
+        &format!("http://*:{port}"),
+        json!({"bundle": {"forwardProxy": forward.url("")}}),
+    )
+    .await;
     for host in ["localhost", "127.0.0.1", "2130706433", "0x7f.1"] {
         let answer = proxy.raw(&format!("GET http://{host}:{port}/ HTTP/1.1")).await;
         assert!(answer.contains("UnknownUpstream"), "{host}: {answer}");
