@@ -92,6 +92,17 @@ mod tests {
     use super::*;
 
     #[test]
+    fn the_manual_lists_every_reason() {
+        let manual = include_str!("../../docs/sidecar.md");
+        for reason in Reason::ALL {
+            let (code, status, summary) =
+                (reason.aip_code(), reason.http_status(), reason.summary());
+            let row = format!("| `{reason}` | {code} | {status} | {summary} |");
+            assert!(manual.contains(&row), "docs/sidecar.md lacks {row}");
+        }
+    }
+
+    #[test]
     fn codes_are_aips() {
         for (reason, name, number) in [
             (Reason::NotGranted, "AIP-E001", -32001),

@@ -121,12 +121,9 @@ fn read(visit: &Visit, head: &Head, body: &Bytes) -> Result<(Vec<Field>, Vec<Str
         let variables = Json::parse(variables.as_deref().unwrap_or("{}").as_bytes())
             .map_err(Refusal::malformed)?;
         let name = member("operationName").map(Json::as_text).filter(|name| !name.is_empty());
-        operation::root_fields(
-            &operation::source(query.as_bytes())?,
-            name.as_deref(),
-            variables,
-            &mut found,
-        )?;
+        let source = operation::source(query.as_bytes())?;
+        operation::root_fields(&source, name.as_deref(), variables, &mut found)?;
+        sources.push(source);
     }
     Ok((found, sources))
 }

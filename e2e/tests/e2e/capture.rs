@@ -163,7 +163,7 @@ fn a_forbidden_listener_and_the_resolver_hear_nothing_from_root() {
     assert_eq!(scene.get("AF_INET", Some(format!("{NODE_IP}:{}", scene.forbidden.port))), "400");
     assert_eq!((scene.forbidden.received(), scene.allowed.received()), ((0, 0), (2, 0)));
 
-    // The sidecar shares these files, and would connect to the pod itself or ask nobody if it believed them.
+    // The sidecar shares these files, and could not reach the upstream if it believed them.
     let poison = format!(
         "import socket; name = 'allowed.{0}.svc'; made_up = socket.gethostbyname(name); \
          open('/etc/hosts', 'w').write(f'{{made_up}} {{name}}'); open('/etc/resolv.conf', 'w').write('nameserver 127.0.0.9')",

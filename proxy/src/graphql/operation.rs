@@ -107,11 +107,7 @@ pub(super) fn root_fields(
     let room = MAX_ARGUMENTS.saturating_sub(found.iter().map(|field| field.arguments.len()).sum());
     Walk { kind, fragments, declared, variables, found, spreads: 0, room }.selections(set)?;
     if found.len() == before {
-        found.push(Field {
-            action: format!("{kind}.__typename"),
-            arguments: "{}".into(),
-            escaped: Vec::new(),
-        });
+        found.push(Field { action: format!("{kind}.__typename"), arguments: "{}".into() });
     }
     Ok(())
 }
@@ -142,7 +138,6 @@ impl<'s> Walk<'_, 's> {
                     let mut own = Field {
                         action: format!("{}.{}", self.kind, field.name.text),
                         arguments: String::new(),
-                        escaped: Vec::new(),
                     };
                     self.object(
                         field.arguments.iter().map(|(name, value)| (name.text, value)),
