@@ -4,6 +4,7 @@ use std::collections::HashSet;
 use std::fs::{self, File};
 use std::io::Write;
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use anyhow::Context;
 use ed25519_dalek::{SigningKey, VerifyingKey};
@@ -12,13 +13,15 @@ use remit_core::audit::Author;
 use remit_transport::audit::{AuditLog, Destination, Segment, SpoolError};
 use remit_transport::random;
 use remit_transport::shutdown::CancellationToken;
+use tokio::time::{sleep, timeout};
 use tokio_util::task::TaskTracker;
 use uuid::Uuid;
 
 use crate::export;
 use crate::store::{self, Sidecar, Store};
 
-const CLOSE_LIMIT: std::time::Duration = std::time::Duration::from_secs(15);
+const CLOSE_LIMIT: Duration = Duration::from_secs(15);
+const STORE_LIMIT: Duration = Duration::from_secs(5);
 
 /// One proxy's chain in a state folder that other proxies may be using too.
 pub struct Local {
@@ -59,7 +62,7 @@ impl Local {
     /// Stores the last records and closes the chain.
     pub async fn close(&self) {
         self.stop.cancel();
-        if tokio::time::timeout(CLOSE_LIMIT, self.shippers.wait()).await.is_err() {
+        if timeout(CLOSE_LIMIT, self.shippers.wait()).await.is_err() {
             tracing::warn!(
                 "audit records remain in the spool; the next proxy or export will store them"
             );
@@ -73,6 +76,7 @@ impl Local {
         for orphan in orphans {
             orphan.finish().await?;
         }
+        state.let_running_proxies_store(&running).await;
         let mut lines =
             std::pin::pin!(export::stream(state.store, None, &|id| running.contains(&id)).await?);
         while let Some(lines) = lines.try_next().await? {
@@ -128,11 +132,27 @@ impl State {
 
     fn spool(&self, id: Uuid, name: &str) -> anyhow::Result<Spooled> {
         let dir = self.dir.join("spool").join(id.to_string());
-        let author = Author { agent_id: format!("localhost/{id}"), agent: name.to_owned() };
+        let agent_id = format!("localhost/{id}");
+        let author = Author { agent_id: agent_id.clone(), agent: name.to_owned() };
         let audit = AuditLog::open(&dir, id, author, self.key.clone())?;
-        let sidecar = Sidecar { id, namespace: String::new(), agent: name.to_owned() };
+        let sidecar = Sidecar { id, agent_id, namespace: String::new(), agent: name.to_owned() };
         self.store.register(&sidecar, None, &self.key.verifying_key())?;
         Ok(Spooled { state_dir: self.dir.clone(), dir, store: self.store.clone(), sidecar, audit })
+    }
+
+    /// Waits a moment for what is in these proxies' spools now, so that an export shows a call that was just answered.
+    async fn let_running_proxies_store(&self, running: &HashSet<Uuid>) {
+        let spools =
+            running.iter().flat_map(|id| fs::read_dir(self.dir.join("spool").join(id.to_string())));
+        let files = spools.flatten().flatten().map(|entry| entry.path());
+        let segments: Vec<_> =
+            files.filter(|file| file.extension().is_some_and(|end| end == "jsonl")).collect();
+        let stored = async {
+            while segments.iter().any(|segment| segment.exists()) {
+                sleep(Duration::from_millis(20)).await;
+            }
+        };
+        timeout(STORE_LIMIT, stored).await.ok();
     }
 
     fn survey(&self) -> anyhow::Result<Survey> {
@@ -190,14 +210,14 @@ mod tests {
     use super::*;
 
     #[tokio::test]
-    async fn an_export_holds_every_record_of_closed_and_killed_proxies() {
+    async fn an_export_holds_every_record_of_running_closed_and_killed_proxies() {
         let dir = tempfile::tempdir().unwrap();
         let (closed, running) = (
             Local::open(dir.path(), "closed").unwrap(),
             Local::open(dir.path(), "running").unwrap(),
         );
         let killed = State::open(dir.path()).unwrap().spool(Uuid::max(), "killed").unwrap();
-        for audit in [&closed.audit, &killed.audit, &killed.audit] {
+        for audit in [&closed.audit, &running.audit, &killed.audit, &killed.audit] {
             audit.record(Entry::default()).unwrap();
         }
         drop(killed);
@@ -214,7 +234,7 @@ mod tests {
             .unwrap();
         assert_eq!(
             verifier.finish(),
-            Ok(Summary { records: 3, chains: 2, incomplete_chains: 0, key_trusted: true })
+            Ok(Summary { records: 4, chains: 3, incomplete_chains: 0, key_trusted: true })
         );
         running.audit.record(Entry::default()).unwrap();
         assert_eq!(fs::read_dir(dir.path().join("spool")).unwrap().count(), 1);

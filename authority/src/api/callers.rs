@@ -6,15 +6,16 @@ use axum::extract::{FromRequestParts, Path};
 use axum::http::request::Parts;
 use remit_core::messages::{AgentName, OPERATOR_PATH, TOKEN_HEADER};
 use remit_transport::server::Peer;
+use spiffe::SpiffeId;
 use uuid::Uuid;
 
 use super::Authority;
 use crate::refusal::Refusal;
 use crate::store::Sidecar;
 
-fn spiffe_path(parts: &Parts) -> Result<&str, Refusal> {
+fn spiffe_id(parts: &Parts) -> Result<&SpiffeId, Refusal> {
     match parts.extensions.get() {
-        Some(Peer(Some(id))) => Ok(id.path()),
+        Some(Peer(Some(id))) => Ok(id),
         _ => Err(Refusal::Unauthenticated("this needs an SVID as the client certificate".into())),
     }
 }
@@ -25,7 +26,7 @@ impl FromRequestParts<Arc<Authority>> for Operator {
     type Rejection = Refusal;
 
     async fn from_request_parts(parts: &mut Parts, _: &Arc<Authority>) -> Result<Self, Refusal> {
-        match spiffe_path(parts)? {
+        match spiffe_id(parts)?.path() {
             OPERATOR_PATH => Ok(Self),
             _ => Err(Refusal::Forbidden("only the operator may do this".into())),
         }
@@ -36,12 +37,14 @@ impl FromRequestParts<Arc<Authority>> for Operator {
 pub(super) struct AgentSidecar {
     pub(super) id: Uuid,
     pub(super) agent: AgentName,
+    agent_id: String,
 }
 
 impl AgentSidecar {
     pub(super) fn stored(&self) -> Sidecar {
         Sidecar {
             id: self.id,
+            agent_id: self.agent_id.clone(),
             namespace: self.agent.namespace.clone(),
             agent: self.agent.to_string(),
         }
@@ -55,12 +58,13 @@ impl FromRequestParts<Arc<Authority>> for AgentSidecar {
         parts: &mut Parts,
         state: &Arc<Authority>,
     ) -> Result<Self, Refusal> {
-        let agent = AgentName::from_spiffe_path(spiffe_path(parts)?)
+        let svid = spiffe_id(parts)?.clone();
+        let agent = AgentName::from_spiffe_path(svid.path())
             .ok_or_else(|| Refusal::Forbidden("only an Agent's sidecar may do this".into()))?;
         let Path(id) = Path::from_request_parts(parts, state)
             .await
             .map_err(|error| Refusal::Malformed(error.body_text()))?;
-        Ok(Self { id, agent })
+        Ok(Self { id, agent, agent_id: format!("{}/{id}", svid.trust_domain_name()) })
     }
 }
 

@@ -11,7 +11,7 @@ CREATE TABLE sidecars (
   agent TEXT NOT NULL,
   pod TEXT,
   registered TEXT NOT NULL,
-  agent_id TEXT,
+  agent_id TEXT NOT NULL,
   records INTEGER NOT NULL DEFAULT 0,
   hash TEXT,
   closed INTEGER NOT NULL DEFAULT 0,

@@ -21,7 +21,6 @@ pub(crate) struct Chain {
 
 /// What a segment holds: an unbroken run of one sidecar's records.
 struct Run {
-    agent_id: String,
     start: Head,
     end: Head,
 }
@@ -45,7 +44,7 @@ impl Run {
             }
             let run = run.get_or_insert_with(|| {
                 let start = Head { records: record.seq, hash: record.prev_hash.clone() };
-                Self { agent_id: record.agent_id.clone(), end: start.clone(), start }
+                Self { end: start.clone(), start }
             });
             if !run.end.is_followed_by(&record) {
                 return Err(format!("record {} does not follow the one before it", record.seq));
@@ -62,7 +61,7 @@ impl Store {
         let key = current_key(&self.connection.lock(), sidecar)?.ok_or(Refusal::Unregistered)?;
         key.verify_strict(&segment_message(sidecar.id, &segment.body), &segment.signature)
             .map_err(|_| Refusal::Unregistered)?;
-        let Run { agent_id, start, end } = Run::read(sidecar, &segment.body)
+        let Run { start, end } = Run::read(sidecar, &segment.body)
             .map_err(|why| Refusal::Malformed(format!("bad segment: {why}")))?;
         let (id, first) = (sidecar.id.to_string(), start.records as i64);
         self.write(|db| {
@@ -83,9 +82,9 @@ impl Store {
             )?
             .execute((&id, first, &end.hash, now(), segment.signature.to_bytes(), &segment.body))?;
             db.prepare_cached(
-                "UPDATE sidecars SET agent_id = ?, records = ?, hash = ?, closed = 0, has_gap = has_gap OR ? WHERE id = ?",
+                "UPDATE sidecars SET records = ?, hash = ?, closed = 0, has_gap = has_gap OR ? WHERE id = ?",
             )?
-            .execute((agent_id, end.records as i64, &end.hash, gap, &id))?;
+            .execute((end.records as i64, &end.hash, gap, &id))?;
             Ok(end.records - start.records)
         })
     }
@@ -101,12 +100,12 @@ impl Store {
         })
     }
 
-    /// The chains that have records, oldest first.
+    /// Oldest first. An empty one counts until it is closed, as its sidecar may have been lost with its records.
     pub(crate) fn chains(&self, namespace: Option<&str>) -> Result<Vec<Chain>, Refusal> {
         let db = self.connection.lock();
         let mut query = db.prepare(
             "SELECT id, agent_id, agent, pod, records, hash, closed FROM sidecars
-             WHERE records > 0 AND (?1 IS NULL OR namespace = ?1) ORDER BY rowid",
+             WHERE (records > 0 OR NOT closed) AND (?1 IS NULL OR namespace = ?1) ORDER BY rowid",
         )?;
         let chains = query.query_map([namespace], |row| {
             Ok(Chain {
@@ -149,7 +148,12 @@ mod tests {
     use super::*;
 
     fn sidecar(agent: &str) -> Sidecar {
-        Sidecar { id: Uuid::max(), namespace: "support".into(), agent: agent.into() }
+        Sidecar {
+            id: Uuid::max(),
+            agent_id: "id".into(),
+            namespace: "support".into(),
+            agent: agent.into(),
+        }
     }
 
     fn signed(key: u8, text: &[u8]) -> Segment {

@@ -11,6 +11,8 @@ use crate::refusal::Refusal;
 #[derive(Clone, Debug)]
 pub(crate) struct Sidecar {
     pub(crate) id: Uuid,
+    /// Its AIP Agent ID.
+    pub(crate) agent_id: String,
     /// Empty for a local proxy.
     pub(crate) namespace: String,
     /// As audit records write it.
@@ -28,8 +30,8 @@ impl Store {
         let id = sidecar.id.to_string();
         self.write(|db| {
             db.execute(
-                "INSERT OR IGNORE INTO sidecars (id, namespace, agent, pod, registered) VALUES (?, ?, ?, ?, ?)",
-                (&id, &sidecar.namespace, &sidecar.agent, pod, now()),
+                "INSERT OR IGNORE INTO sidecars (id, agent_id, namespace, agent, pod, registered) VALUES (?, ?, ?, ?, ?, ?)",
+                (&id, &sidecar.agent_id, &sidecar.namespace, &sidecar.agent, pod, now()),
             )?;
             if db.execute("UPDATE sidecars SET closed = 0 WHERE id = ? AND agent = ?", (&id, &sidecar.agent))? == 0 {
                 return Err(Refusal::Forbidden(format!("sidecar {id} belongs to another Agent")));

@@ -2,15 +2,25 @@
 
 use std::process::Command;
 
-use remit_e2e::{BUSYBOX, Namespace, Probe, Ran, kubectl, remit, run_with_input};
+use remit_e2e::{BUSYBOX, Namespace, Probe, kubectl, remit, repo_path, run};
 use serde_json::{Value, json};
 
-fn post(service: &str, path: &str, body: &Value) -> Ran {
-    let url = format!("/api/v1/namespaces/remit-system/services/https:{service}:443/proxy{path}");
-    run_with_input(
-        Command::new("kubectl").args(["create", "--raw", &url, "-f", "-"]),
-        &body.to_string(),
-    )
+/// The status and body of a GET, or of a POST with `body`, through the API server's service proxy.
+fn ask(service: &str, path: &str, remit_token: Option<&str>, body: Option<Value>) -> String {
+    let config = kubectl(&["config", "view", "--raw", "-o", "json"]).json();
+    let text = |pointer| config.pointer(pointer).unwrap().as_str().unwrap();
+    let server = text("/clusters/0/cluster/server");
+    let url =
+        format!("{server}/api/v1/namespaces/remit-system/services/https:{service}:443/proxy{path}");
+    let bearer = format!("Bearer {}", text("/users/0/user/token"));
+    let mut headers = json!({"Authorization": bearer, "Content-Type": "application/json"});
+    if let Some(token) = remit_token {
+        headers["Remit-Token"] = json!(token.trim());
+    }
+    let ca = format!("{}/ca.crt", std::env::var("CLUSTER").unwrap());
+    let mut python = Command::new("python");
+    python.arg(repo_path("e2e/programs/request.py")).args([ca, url, headers.to_string()]);
+    run(python.args(body.map(|body| body.to_string()))).success()
 }
 
 #[test]
@@ -34,7 +44,7 @@ fn only_a_kubelet_gets_the_sidecars_token_and_only_a_stamped_pod_an_svid() {
         ("garbage".to_owned(), "needs a pod's token"),
     ] {
         let said =
-            post("remit-operator", "/v1/svid", &json!({"token": token, "csr": ""})).failure();
+            ask("remit-operator", "/v1/svid", None, Some(json!({"token": token, "csr": ""})));
         assert!(said.contains(refusal), "{said}");
     }
 }
@@ -48,12 +58,11 @@ fn the_authority_takes_nothing_without_an_svid_and_gives_nothing_without_a_token
         format!("{sidecar}/segments"),
         format!("{sidecar}/close"),
     ] {
-        let said = post("remit-authority", &path, &json!({})).failure();
-        assert!(said.contains("needs an SVID"), "{path}: {said}");
+        let said = ask("remit-authority", &path, None, Some(json!({})));
+        assert!(said.starts_with("401 this needs an SVID"), "{path}: {said}");
     }
-    let export =
-        "/api/v1/namespaces/remit-system/services/https:remit-authority:443/proxy/v1/audit";
-    assert!(kubectl(&["get", "--raw", export]).failure().contains("needs a token"));
+    assert!(ask("remit-authority", "/v1/audit", None, None).starts_with("401 this needs a token"));
+    assert!(ask("remit-authority", "/v1/audit", Some("garbage"), None).starts_with("401"));
 }
 
 #[test]
@@ -90,24 +99,6 @@ fn a_team_reads_its_own_records_and_no_others() {
     assert!(all.contains(&ours.name) && all.contains(&theirs.name));
 
     // The authority holds a token to its namespace too, whatever the command line asks for.
-    let server = format!(
-        "{}/api/v1/namespaces/remit-system/services/https:remit-authority:443/proxy",
-        config["clusters"][0]["cluster"]["server"].as_str().unwrap()
-    );
-    let ask = |account: &str, audience: &str, query: &str| {
-        let token = ours.kubectl(&["create", "token", account, "--audience", audience]).success();
-        let bearer = config["users"][0]["user"]["token"].as_str().unwrap();
-        let script = "import ssl, sys, urllib.request as r\n\
-            ask = r.Request(sys.argv[1], headers={'Authorization': 'Bearer ' + sys.argv[2], 'Remit-Token': sys.argv[3]})\n\
-            try: print(r.urlopen(ask, context=ssl.create_default_context(cafile=sys.argv[4])).status)\n\
-            except r.HTTPError as error: print(error.code)";
-        let (url, ca) = (
-            format!("{server}/v1/audit{query}"),
-            format!("{}/ca.crt", std::env::var("CLUSTER").unwrap()),
-        );
-        remit_e2e::run(Command::new("python").args(["-c", script, &url, bearer, token.trim(), &ca]))
-            .success()
-    };
     let (own, other) = (format!("?namespace={}", ours.name), format!("?namespace={}", theirs.name));
     for (account, audience, query, status) in [
         ("remit-auditor", "remit.dev/authority", own.as_str(), "200"),
@@ -116,6 +107,8 @@ fn a_team_reads_its_own_records_and_no_others() {
         ("remit-auditor", "elsewhere", &own, "401"),
         ("probe", "remit.dev/authority", &own, "403"),
     ] {
-        assert_eq!(ask(account, audience, query).trim(), status, "{account} {audience} {query}");
+        let token = ours.kubectl(&["create", "token", account, "--audience", audience]).success();
+        let said = ask("remit-authority", &format!("/v1/audit{query}"), Some(&token), None);
+        assert!(said.starts_with(status), "{account} {audience} {query}: {said}");
     }
 }

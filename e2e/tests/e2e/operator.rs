@@ -1,9 +1,10 @@
 //! What the operator keeps true: bundles, status, Events and NetworkPolicies.
 
+use std::process::Command;
 use std::time::Duration;
 
 use jiff::Timestamp;
-use remit_e2e::{BUSYBOX, Namespace, Probe, eventually, kubectl};
+use remit_e2e::{BUSYBOX, Namespace, Probe, eventually, kubectl, repo_path, run_with_input};
 use serde_json::{Value, json};
 
 fn wait_for_event(namespace: &str, object: &str, reason: &str) -> String {
@@ -109,4 +110,26 @@ fn explicit_capture_has_a_network_policy_for_as_long_as_a_pod_relies_on_it() {
     eventually("the policy closes", || if opens_upstream() { Err("it is open") } else { Ok(()) });
     namespace.kubectl(&["delete", "pod/probe"]).success();
     namespace.wait(policy, "delete");
+}
+
+#[test]
+fn a_kustomize_overlay_sets_the_image_everywhere_and_the_api_server_accepts_it() {
+    let overlay = tempfile::tempdir().unwrap();
+    let base = format!(
+        "{}{}",
+        "../".repeat(overlay.path().components().count() - 1),
+        repo_path("config/base").display()
+    );
+    let images = json!([{"name": "remit", "newName": "registry.example/remit", "newTag": "9"}]);
+    let kustomization = json!({"resources": [base], "images": images});
+    std::fs::write(overlay.path().join("kustomization.yaml"), kustomization.to_string()).unwrap();
+    let built = kubectl(&["kustomize", overlay.path().to_str().unwrap()]).success();
+    assert_eq!(built.matches("image: registry.example/remit:9").count(), 4);
+    assert!(!built.contains("image: remit:"));
+    assert_eq!(
+        built.matches("\nkind: CustomResourceDefinition").count(),
+        repo_path("charts/remit/files/crds").read_dir().unwrap().count()
+    );
+    let apply = ["apply", "--server-side", "--force-conflicts", "--dry-run=server", "-f", "-"];
+    run_with_input(Command::new("kubectl").args(apply), &built).success();
 }

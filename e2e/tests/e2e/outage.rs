@@ -99,13 +99,10 @@ mod alone {
                 governed.dry_run(&pod.to_string()).failure().contains("failed calling webhook")
             );
         }
-        let mut template = Probe::pod("later");
-        template["metadata"]["name"].take();
-        let spec = json!({"selector": {"matchLabels": template["metadata"]["labels"]}, "template": template});
-        // Its own label keeps it from adopting the probe's pod.
-        let mut workload = json!({"apiVersion": "apps/v1", "kind": "Deployment", "metadata": {"name": "later"}, "spec": spec});
-        workload["spec"]["selector"]["matchLabels"]["app"] = json!("later");
-        workload["spec"]["template"]["metadata"]["labels"]["app"] = json!("later");
+        let labels = json!({"remit.dev/agent": "probe", "app": "later"});
+        let template = json!({"metadata": {"labels": labels}, "spec": Probe::pod("later")["spec"]});
+        let spec = json!({"selector": {"matchLabels": labels}, "template": template});
+        let workload = json!({"apiVersion": "apps/v1", "kind": "Deployment", "metadata": {"name": "later"}, "spec": spec});
         governed.apply(&workload.to_string()).success();
         governed.wait("deployment/later", "condition=ReplicaFailure");
 
@@ -126,6 +123,10 @@ mod alone {
         governed
             .audit_records(|records| records.iter().any(|record| record["decision"] == "ALLOW"));
         verify_export(governed);
+        eventually("the pod that was lost in the outage shows", || {
+            let export = remit(&["audit", "export", "-n", name]).success();
+            export.contains(r#""state":"Incomplete""#).then_some(()).ok_or(export)
+        });
         assert_eq!(
             governed.get("agent/probe")["status"]["revision"],
             1,

@@ -176,3 +176,88 @@ pub(super) fn replace_file(path: &Path, content: &[u8]) -> io::Result<()> {
     fs::write(&draft, content)?;
     fs::rename(draft, path)
 }
+
+#[cfg(test)]
+mod tests {
+    use remit_core::messages::AgentName;
+    use remit_core::signed::{Document, KeySet, SigningKey};
+    use serde::{Deserialize, Serialize};
+    use serde_json::{Value, json};
+    use tempfile::TempDir;
+
+    use super::*;
+
+    #[derive(Serialize, Deserialize)]
+    struct AnyBundle(Value);
+
+    impl Document for AnyBundle {
+        const TYPE: &'static str = Bundle::TYPE;
+    }
+
+    const OPERATOR: u8 = 1;
+
+    fn signed(key: u8, changes: &Value) -> String {
+        let mut bundle = json!({
+            "namespace": "support", "agent": "triage", "uid": "a", "revision": 5, "spiffeId": "", "principal": "",
+            "clearance": "L2", "mode": "Enforce", "catalogue": [], "chain": [], "maxBodySize": "1Mi",
+        });
+        bundle.as_object_mut().unwrap().extend(changes.as_object().unwrap().clone());
+        SigningKey::from_seed(&[key; 32]).sign(&AnyBundle(bundle)).unwrap()
+    }
+
+    fn holder(dir: &TempDir) -> Holder {
+        fs::create_dir_all(dir.path().join("state")).unwrap();
+        let bundle_keys = KeySet(vec![SigningKey::from_seed(&[OPERATOR; 32]).public()]);
+        let config = Config {
+            agent: AgentName::new("support", "triage"),
+            pod_name: String::new(),
+            pod_uid: uuid::Uuid::nil(),
+            trust: pod::Trust { ca: String::new(), bundle_keys, trust_domain: String::new() },
+            operator: "https://operator.invalid".parse().unwrap(),
+            authority: "https://authority.invalid".parse().unwrap(),
+            mounts: dir.path().to_owned(),
+        };
+        Holder::new(Arc::new(config), watch::Sender::default())
+    }
+
+    fn grant(holder: &mut Holder, bundle: String) -> anyhow::Result<()> {
+        holder.accept(LeaseResponse::Granted { seconds: 900, bundle: Some(bundle) }, Instant::now())
+    }
+
+    fn state(holder: &Holder) -> (u64, bool) {
+        let standing = holder.standing.borrow();
+        (standing.bundle.as_ref().unwrap().revision, standing.lease.is_held())
+    }
+
+    #[test]
+    fn a_config_map_counts_only_if_it_is_the_operators_this_agents_and_newer() {
+        for (key, changes, expected) in [
+            (OPERATOR, json!({"revision": 6}), (6, true)),
+            (OPERATOR, json!({"revision": 4}), (5, true)),
+            (OPERATOR, json!({"revision": 6, "uid": "of an earlier Agent"}), (5, true)),
+            (OPERATOR, json!({"revision": 6, "agent": "admin"}), (5, true)),
+            (2, json!({"revision": 6}), (5, true)),
+            (OPERATOR, json!({"revision": 6, "newRestriction": true}), (5, false)),
+        ] {
+            let dir = TempDir::new().unwrap();
+            let (mut holder, file) = (holder(&dir), dir.path().join("mounted"));
+            grant(&mut holder, signed(OPERATOR, &json!({}))).unwrap();
+            fs::write(&file, signed(key, &changes)).unwrap();
+            holder.adopt_if_newer(&file);
+            assert_eq!(state(&holder), expected, "{changes}");
+        }
+    }
+
+    #[test]
+    fn a_restart_keeps_the_bundle_but_not_the_lease_and_an_unreadable_push_ends_it() {
+        let dir = TempDir::new().unwrap();
+        grant(&mut holder(&dir), signed(OPERATOR, &json!({}))).unwrap();
+        let mut restarted = holder(&dir);
+        assert_eq!(state(&restarted), (5, false));
+        grant(&mut restarted, signed(OPERATOR, &json!({}))).unwrap();
+        assert_eq!(state(&restarted), (5, true));
+        grant(&mut restarted, signed(OPERATOR, &json!({"revision": 6, "newRestriction": true})))
+            .unwrap_err();
+        assert_eq!(state(&restarted), (5, false));
+    }
+}
