@@ -3,6 +3,7 @@
 use jiff::Timestamp;
 use remit_core::{
     bundle::Bundle,
+    catalogue::Protocol,
     decision::{Action, Arguments, Call, Judge, Refusal, Usage, Verdict},
     reason::Reason,
 };

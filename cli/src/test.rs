@@ -247,6 +247,7 @@ spec:
         let refused = r#"got Refuse (NotGranted): "put" on git is not allowed, set by Agent/bot spec.mandate.allow"#;
         for (case, expected) in [
             ("action: get, expect: Allow, after: 1", None),
+            ("action: 'method:tools/list', expect: Allow", None),
             ("action: get, expect: Refuse, after: 2, reason: RateLimited", None),
             ("action: get, expect: Refuse, at: '2026-01-01T20:00:00Z', reason: OutsideHours", None),
             ("action: get, expect: Redact, args: {q: SEC-1}", None),

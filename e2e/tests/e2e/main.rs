@@ -3,6 +3,7 @@
 //! Tests run side by side. One that disturbs the whole cluster belongs in a module named `alone`.
 
 mod admission;
+mod aip_vectors;
 mod attestation;
 mod capture;
 mod checking;
@@ -10,6 +11,7 @@ mod clients;
 mod identity;
 mod laptop;
 mod main_job;
+mod mcp_peers;
 mod operator;
 mod outage;
 mod private_registry;
