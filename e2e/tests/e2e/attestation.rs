@@ -73,6 +73,7 @@ fn every_kind_of_key_passes_in_both_formats() {
     let signers = [
         Signer::generate(),
         imported(&rcgen::PKCS_ECDSA_P384_SHA384),
+        imported(&rcgen::PKCS_ECDSA_P521_SHA512),
         imported(&rcgen::PKCS_ED25519),
         imported(&rcgen::PKCS_RSA_SHA256),
     ];

@@ -166,7 +166,9 @@ fn what_init_prints_admits_the_workload_and_explain_reads_it_back() {
 fn check_takes_what_helm_and_kustomize_print() {
     let [chart, base] = ["charts/remit", "config/base"].map(repo_path);
     for rendered in [
-        run(Command::new("helm").args(["template", "remit"]).arg(chart)),
+        run(Command::new("helm")
+            .args(["template", "remit", "--set=image.repository=remit"])
+            .arg(chart)),
         run(Command::new("kubectl").arg("kustomize").arg(base)),
     ] {
         let report =

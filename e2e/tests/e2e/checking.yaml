@@ -91,7 +91,7 @@ cases:
     manifest: {<<: *pod, spec: {<<: *runs, containers: [{name: agent, image: "$REPOSITORY:absent"}]}}
   - error: ["spec.containers[1].image"]
     manifest: {<<: *pod, spec: {<<: *runs, containers: [*container, {name: other, image: "$REPOSITORY-other"}]}}
-  - error: ["spec.containers[0].image"]
+  - error: ["spec.containers[0].securityContext.runAsUser"]
     manifest: {<<: *pod, spec: {<<: *runs, containers: [{name: agent, image: "$AS_SIDECAR"}]}}
   - error: [spec.serviceAccountName]
     manifest: {<<: *pod, spec: {containers: [*container]}}

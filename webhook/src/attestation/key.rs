@@ -2,6 +2,7 @@
 
 use super::evidence::Evidence;
 use aws_lc_rs::signature::{self as scheme, UnparsedPublicKey, VerificationAlgorithm};
+use ed25519_dalek::{Digest, Sha512, Signature, SignatureError, VerifyingKey};
 use remit_crds::attestation::{KeyKind, PublicKey};
 
 /// The signer's name if `key` signed `evidence`.
@@ -14,6 +15,12 @@ pub(super) fn verify(key: &PublicKey, evidence: &Evidence) -> Option<String> {
         })
     };
     evidence.signatures.iter().any(is_valid).then(|| key.to_string())
+}
+
+/// Ed25519ph, which cosign 3 signs with where cosign 2 used plain Ed25519.
+fn verify_prehashed(key: &[u8], message: &[u8], signature: &[u8]) -> Result<(), SignatureError> {
+    let (hash, signature) = (Sha512::new_with_prefix(message), Signature::from_slice(signature)?);
+    VerifyingKey::try_from(key)?.verify_prehashed_strict(hash, None, &signature)
 }
 
 /// An envelope does not name its hash or padding. They vary with cosign's version and the KMS.
