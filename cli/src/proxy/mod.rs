@@ -7,7 +7,7 @@ use std::io::Write;
 use std::net::SocketAddr;
 use std::os::unix::process::ExitStatusExt;
 use std::path::PathBuf;
-use std::process::Stdio;
+use std::process::{ExitStatus, Stdio};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -19,14 +19,18 @@ use remit_core::messages::AgentName;
 use remit_proxy::{Gate, Issuer, Lookup, Server, Setup, Shortcuts, stdio};
 use remit_transport::shutdown::{self, CancellationToken};
 use remit_transport::telemetry;
+use rustix::process::{Pid, Signal, kill_process};
 use tokio::net::TcpListener;
-use tokio::process::Command;
+use tokio::process::{Child, Command};
+use tokio::time::timeout;
 
 use self::source::Source;
 use crate::outcome::Outcome;
 
 /// How long a server has to stop by itself once its input is closed.
 const STOP_LIMIT: Duration = Duration::from_secs(5);
+/// The official SDKs kill us two seconds after their SIGTERM, and the server must be gone by then.
+const TERM_LIMIT: Duration = Duration::from_secs(1);
 
 #[derive(clap::Args)]
 #[command(group = clap::ArgGroup::new("form").required(true))]
@@ -124,16 +128,24 @@ async fn govern(
     let pipes = child.stdout.take().zip(child.stdin.take()).context("the server has no pipes")?;
     let relay = stdio::relay(gate, upstream, (tokio::io::stdin(), tokio::io::stdout()), pipes);
     let relayed = stop.run_until_cancelled(relay).await;
-    let status = match tokio::time::timeout(STOP_LIMIT, child.wait()).await {
-        Ok(status) => status?,
-        Err(_) => {
-            child.kill().await?;
-            child.wait().await?
-        }
-    };
+    let status = end(&mut child, stop).await?;
     relayed.transpose()?;
     let code = status.code().or(status.signal().map(|signal| 128 + signal));
     Ok(Outcome::Exit(code.and_then(|code| u8::try_from(code).ok()).unwrap_or(1)))
+}
+
+/// Ends a server whose input is closed, as an MCP client would: by waiting, by SIGTERM, by SIGKILL.
+async fn end(child: &mut Child, stop: &CancellationToken) -> std::io::Result<ExitStatus> {
+    if let Some(Ok(status)) = stop.run_until_cancelled(timeout(STOP_LIMIT, child.wait())).await {
+        return status;
+    }
+    if let Some(pid) = child.id().and_then(|id| Pid::from_raw(id.try_into().ok()?)) {
+        kill_process(pid, Signal::TERM)?;
+    }
+    if timeout(TERM_LIMIT, child.wait()).await.is_err() {
+        child.kill().await?;
+    }
+    child.wait().await
 }
 
 /// On standard error, since standard output may be a client's line to its server.
