@@ -29,7 +29,8 @@ impl<'a> Rehearsal<'a> {
             return Verdict::of(Refusal::new(Reason::UnknownUpstream, message), judge.enforces());
         };
         let actions = &[Action::new(action, Arguments(std::slice::from_ref(&arguments)))];
-        let housekeeping = action.strip_prefix("method:").is_some_and(remit_proxy::is_housekeeping);
+        let housekeeping = upstream.protocol == Protocol::Mcp
+            && action.strip_prefix("method:").is_some_and(remit_proxy::is_housekeeping);
         let call = Call { upstream, actions, housekeeping };
         judge.decide(&call, usage, |scan| drop(scan.json(arguments)))
     }

@@ -12,7 +12,8 @@ pub(super) fn verify(key: &PublicKey, evidence: &Evidence) -> Option<String> {
         let mut schemes = schemes(key.kind).into_iter();
         schemes.any(|scheme| {
             UnparsedPublicKey::new(scheme, &key.raw).verify(&message, signature).is_ok()
-        })
+        }) || (key.kind == KeyKind::Ed25519
+            && verify_prehashed(&key.raw, &message, signature).is_ok())
     };
     evidence.signatures.iter().any(is_valid).then(|| key.to_string())
 }
