@@ -6,7 +6,8 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use remit_core::audit::sha256_hex;
 use remit_core::messages::{
-    AgentName, LeaseRequest, LeaseResponse, Publication, SidecarCount, Sync, Synced,
+    AgentName, LeaseRequest, LeaseResponse, OPERATOR_SILENCE, Publication, SidecarCount, Sync,
+    Synced,
 };
 use remit_transport::random;
 use tokio::sync::watch;
@@ -16,8 +17,6 @@ use uuid::Uuid;
 use crate::refusal::Refusal;
 
 const LONGEST_POLL: Duration = Duration::from_secs(20);
-/// An operator that has been silent for longer may have missed a change.
-const OPERATOR_SILENCE: Duration = Duration::from_secs(15);
 /// A sidecar that has been silent for longer is taken to be gone.
 const SIDECAR_SILENCE: Duration = Duration::from_secs(45);
 
@@ -41,6 +40,7 @@ impl From<Publication> for Published {
 struct Presence {
     agent: AgentName,
     holding: Option<String>,
+    knows_withdrawal: bool,
     seen: Instant,
 }
 
@@ -67,14 +67,21 @@ impl Table {
         self.last_sync.filter(|sync| sync.at.elapsed() < OPERATOR_SILENCE).ok_or(Refusal::OutOfSync)
     }
 
-    fn count_sidecars(&self) -> Vec<(AgentName, SidecarCount)> {
+    fn count_sidecars(&self, list: bool) -> Vec<(AgentName, SidecarCount)> {
         let mut counts = HashMap::<&AgentName, SidecarCount>::new();
-        for sidecar in self.sidecars.values() {
-            let current = self.agents.get(&sidecar.agent).is_some_and(|published| {
-                matches!(&*published.borrow(), Published::Bundle { hash, .. } if Some(hash) == sidecar.holding.as_ref())
-            });
+        for (id, sidecar) in &self.sidecars {
+            let current = match self
+                .agents
+                .get(&sidecar.agent)
+                .map(|published| published.borrow())
+                .as_deref()
+            {
+                Some(Published::Bundle { hash, .. }) => Some(hash) == sidecar.holding.as_ref(),
+                Some(Published::Absent) | None => sidecar.knows_withdrawal,
+            };
             let count = counts.entry(&sidecar.agent).or_default();
             count.total += 1;
+            count.each.extend(list.then_some((*id, current)));
             count.current += u32::from(current);
         }
         counts.into_iter().map(|(agent, count)| (agent.clone(), count)).collect()
@@ -120,7 +127,7 @@ impl Leases {
             .agents
             .retain(|_, agent| agent.receiver_count() > 0 || *agent.borrow() != Published::Absent);
         table.sidecars.retain(|_, sidecar| sidecar.seen.elapsed() < SIDECAR_SILENCE);
-        Ok(Synced { state, sidecars: table.count_sidecars() })
+        Ok(Synced { state, sidecars: table.count_sidecars(sync.list_sidecars) })
     }
 
     /// Answers at once if there is news for the sidecar, or else when there is or when its lease is due for renewal.
@@ -135,6 +142,7 @@ impl Leases {
             let presence = Presence {
                 agent: agent.clone(),
                 holding: ask.holding.clone(),
+                knows_withdrawal: ask.withdrawn.is_some(),
                 seen: Instant::now(),
             };
             table.sidecars.insert(id, presence);
@@ -184,7 +192,7 @@ mod tests {
             .map(|bundle| (triage(), Publication::Bundle(bundle.into())))
             .into_iter()
             .collect();
-        leases.sync(Sync { since, lease_seconds: 900, agents, issuer: None })
+        leases.sync(Sync { since, lease_seconds: 900, list_sidecars: true, agents, issuer: None })
     }
 
     async fn renew(leases: &Leases, holding: &str) -> Result<LeaseResponse, Refusal> {
@@ -201,7 +209,13 @@ mod tests {
             answer.unwrap(),
             LeaseResponse::Granted { seconds: 900, bundle: Some("two".into()) }
         );
-        assert_eq!(synced.unwrap().sidecars, [(triage(), SidecarCount { total: 1, current: 0 })]);
+        assert_eq!(
+            synced.unwrap().sidecars,
+            [(
+                triage(),
+                SidecarCount { total: 1, current: 0, each: [(Uuid::nil(), false)].into() }
+            )]
+        );
         let (answer, _) =
             tokio::join!(biased; renew(&leases, "two"), async { publish(&leases, None, None) });
         assert_eq!(

@@ -9,6 +9,7 @@ mod diff;
 mod explain;
 mod import;
 mod init;
+mod kill;
 mod manifests;
 mod outcome;
 mod proxy;
@@ -47,6 +48,10 @@ enum Command {
     Import(import::Args),
     /// Govern an MCP server, or run an Agent's bundle, on this machine
     Proxy(proxy::Args),
+    /// Stop agents with a KillSwitch, and wait until every sidecar has confirmed it
+    Kill(kill::KillArgs),
+    /// Lift a KillSwitch
+    Revive(kill::ReviveArgs),
     /// Export and verify audit records
     Audit(audit::Args),
     /// Run the operator, which reconciles Remit's objects and issues SVIDs
@@ -69,6 +74,8 @@ impl Command {
             Self::Test(args) => test::run(args),
             Self::Import(args) => import::run(args),
             Self::Proxy(args) => proxy::run(args).await,
+            Self::Kill(args) => kill::kill(args).await,
+            Self::Revive(args) => kill::revive(args).await,
             Self::Audit(args) => audit::run(args).await,
             Self::Operator(args) => roles::operator(args).await,
             Self::Webhook(args) => roles::webhook(args).await,

@@ -46,6 +46,17 @@ metadata:
   namespace: remit-system
   labels: {app.kubernetes.io/name: remit, app.kubernetes.io/component: authority}
 ---
+# Source: remit/templates/kill-switches.yaml
+# Bind this with a ClusterRoleBinding to whoever is on call.
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  name: remit-kill
+  labels: {app.kubernetes.io/name: remit}
+rules:
+  - {apiGroups: [remit.dev], resources: [killswitches], verbs: [get, list, watch, create, patch, delete]}
+
+---
 # Source: remit/templates/people.yaml
 # Whoever may view or edit a namespace may do the same with its Agents and AgentPolicies.
 apiVersion: rbac.authorization.k8s.io/v1
@@ -84,10 +95,10 @@ metadata:
   labels: {app.kubernetes.io/name: remit, app.kubernetes.io/component: operator}
 rules:
   - apiGroups: [remit.dev]
-    resources: [governors, agentnamespaces, exemptions, agents, agentpolicies]
+    resources: [governors, agentnamespaces, exemptions, killswitches, agents, agentpolicies]
     verbs: [get, list, watch]
   - apiGroups: [remit.dev]
-    resources: [governors/status, agentnamespaces/status, exemptions/status, agents/status, agentpolicies/status]
+    resources: [governors/status, agentnamespaces/status, exemptions/status, killswitches/status, agents/status, agentpolicies/status]
     verbs: [patch]
   - {apiGroups: [remit.dev], resources: [governors], resourceNames: [default], verbs: [create, patch]}
   - {apiGroups: [""], resources: [namespaces, pods], verbs: [get, list, watch]}
@@ -115,7 +126,7 @@ metadata:
   labels: {app.kubernetes.io/name: remit, app.kubernetes.io/component: webhook}
 rules:
   - apiGroups: [remit.dev]
-    resources: [governors, agentnamespaces, exemptions, agents, agentpolicies]
+    resources: [governors, agentnamespaces, exemptions, killswitches, agents, agentpolicies]
     verbs: [get, list, watch]
   - {apiGroups: [""], resources: [namespaces], verbs: [get, list, watch]}
   # Pull secrets, to read an image's attestations as its pod would pull it.
@@ -337,6 +348,46 @@ spec:
         # The operator makes this Secret.
         - {name: secrets, secret: {secretName: remit-webhook}}
 ---
+# Source: remit/templates/kill-switches.yaml
+# The API server guards KillSwitches by itself, so that they work while the webhook is down.
+apiVersion: admissionregistration.k8s.io/v1
+kind: ValidatingAdmissionPolicy
+metadata:
+  name: remit-kill-switches
+  labels: {app.kubernetes.io/name: remit}
+spec:
+  failurePolicy: Fail
+  matchConstraints:
+    resourceRules:
+      - {apiGroups: [remit.dev], apiVersions: ["*"], operations: [CREATE, UPDATE, DELETE], resources: [killswitches]}
+  variables:
+    - {name: user, expression: request.userInfo.username}
+    - name: isPerson
+      expression: >-
+        !['system:serviceaccount:', 'system:node:', 'system:kube-'].exists(prefix, variables.user.startsWith(prefix))
+    - {name: deleting, expression: "request.operation == 'DELETE'"}
+    - {name: creating, expression: "request.operation == 'CREATE'"}
+    - {name: requester, expression: "variables.deleting ? '' : object.spec.?requestedBy.orValue('')"}
+    - {name: confirmer, expression: "variables.deleting ? '' : object.spec.?confirmedBy.orValue('')"}
+    - {name: oldRequester, expression: "variables.creating ? '' : oldObject.spec.?requestedBy.orValue('')"}
+    - {name: oldConfirmer, expression: "variables.creating ? '' : oldObject.spec.?confirmedBy.orValue('')"}
+  validations:
+    - expression: "!variables.deleting || variables.isPerson"
+      reason: Forbidden
+      message: only a person may lift a KillSwitch, and never a service account
+    - expression: >-
+        variables.deleting || variables.requester == variables.oldRequester
+        || (variables.creating && variables.requester == variables.user)
+      messageExpression: "'spec.requestedBy cannot be changed, and must be the user who makes the KillSwitch; you are ' + variables.user"
+    - expression: >-
+        !variables.creating || !has(object.spec.target.all) || (variables.isPerson && variables.requester != '')
+      message: only a person may stop every agent, and spec.requestedBy must name them
+    - expression: >-
+        variables.deleting || variables.confirmer == variables.oldConfirmer
+        || (variables.oldConfirmer == '' && variables.confirmer == variables.user
+        && variables.confirmer != variables.requester && variables.isPerson)
+      messageExpression: "'spec.confirmedBy is set once, by a second person, to their own name; you are ' + variables.user"
+---
 # Source: remit/templates/sidecar-tokens.yaml
 # A token with the sidecar's audience buys an SVID, so only a kubelet may ask for one.
 apiVersion: admissionregistration.k8s.io/v1
@@ -355,6 +406,16 @@ spec:
         || 'system:nodes' in request.userInfo.?groups.orValue([])
       reason: Forbidden
       message: only a kubelet may request a token with the audience remit.dev/sidecar
+---
+# Source: remit/templates/kill-switches.yaml
+apiVersion: admissionregistration.k8s.io/v1
+kind: ValidatingAdmissionPolicyBinding
+metadata:
+  name: remit-kill-switches
+  labels: {app.kubernetes.io/name: remit}
+spec:
+  policyName: remit-kill-switches
+  validationActions: [Deny]
 ---
 # Source: remit/templates/sidecar-tokens.yaml
 apiVersion: admissionregistration.k8s.io/v1

@@ -33,6 +33,9 @@ pub struct Bundle {
     /// When the Exemption ends that puts this Agent in Monitor mode. It holds without the operator's help.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub monitor_until: Option<Timestamp>,
+    /// The reason of the KillSwitch that stops this Agent. Every call is then refused, in any mode.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub killed: Option<Sourced<String>>,
     /// Why the Agent's chain is broken. Every call is then refused, with this message.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub unresolved: Option<Sourced<String>>,
@@ -53,7 +56,11 @@ impl Document for Bundle {
 
 impl Bundle {
     pub fn mode_at(&self, now: Timestamp) -> Mode {
-        if self.monitor_until.is_some_and(|end| now < end) { Mode::Monitor } else { self.mode }
+        match self.monitor_until {
+            _ if self.killed.is_some() => Mode::Enforce,
+            Some(end) if now < end => Mode::Monitor,
+            _ => self.mode,
+        }
     }
 }
 

@@ -91,6 +91,7 @@ impl Judge<'_> {
         verdict: &mut Verdict,
     ) -> Result<(), Refusal> {
         let Call { upstream, actions, housekeeping } = *call;
+        Refusal::of_kill(self.bundle).map_or(Ok(()), Err)?;
         if actions.iter().flat_map(Action::names).any(|name| name.len() > MAX_NAME_BYTES) {
             return Err(Refusal::malformed(format_args!(
                 "its action is longer than {MAX_NAME_BYTES} bytes"

@@ -2,6 +2,7 @@
 //!
 //! Parts of different versions meet during an upgrade, so fields are only added and unknown ones are ignored.
 
+use std::collections::BTreeMap;
 use std::fmt;
 use std::str::FromStr;
 
@@ -18,6 +19,8 @@ pub const OPERATOR_PATH: &str = "/remit/operator";
 pub const TOKEN_HEADER: &str = "remit-token";
 /// Carries the sidecar's Ed25519 signature over a segment, in base64url.
 pub const SIGNATURE_HEADER: &str = "remit-signature";
+/// The authority renews no lease once the operator has been silent for this long, as it may have missed a change.
+pub const OPERATOR_SILENCE: std::time::Duration = std::time::Duration::from_secs(15);
 /// The most that a segment holds before compression, in bytes.
 pub const MAX_SEGMENT: usize = 1024 * 1024;
 
@@ -124,6 +127,9 @@ pub struct Sync {
     /// The last [`Synced::state`], on which `agents` builds. Without it `agents` is everything.
     pub since: Option<Uuid>,
     pub lease_seconds: u64,
+    /// Asks for [`SidecarCount::each`].
+    #[serde(default)]
+    pub list_sidecars: bool,
     pub agents: Vec<(AgentName, Publication)>,
     /// Absent until the operator has read it.
     pub issuer: Option<TokenIssuer>,
@@ -151,8 +157,11 @@ pub struct Synced {
 }
 
 /// The sidecars of one Agent that are in touch, and those among them that run its latest bundle.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct SidecarCount {
+    /// Whether each one is up to date, which includes knowing that its Agent is gone.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub each: BTreeMap<Uuid, bool>,
     pub total: u32,
     pub current: u32,
 }

@@ -39,6 +39,7 @@ macro_rules! reasons {
 }
 
 reasons! {
+    Killed = 12, 403, "A KillSwitch stops the agent.";
     LeaseExpired = 17, 503, "The sidecar holds no current lease or bundle.";
     UnknownUpstream = 1, 403, "The destination is not in the catalogue.";
     UnsupportedProtocol = 17, 403, "Calls in the upstream's protocol cannot be governed.";

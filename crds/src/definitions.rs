@@ -2,7 +2,7 @@
 
 use crate::{
     Kind,
-    kinds::{Agent, AgentNamespace, AgentPolicy, Exemption, GOVERNOR_NAME, Governor},
+    kinds::{Agent, AgentNamespace, AgentPolicy, Exemption, GOVERNOR_NAME, Governor, KillSwitch},
 };
 use kube::CustomResourceExt;
 use serde_json::{Value, json};
@@ -16,6 +16,7 @@ fn derived(kind: Kind) -> Value {
         Kind::Agent => Agent::crd(),
         Kind::AgentPolicy => AgentPolicy::crd(),
         Kind::Exemption => Exemption::crd(),
+        Kind::KillSwitch => KillSwitch::crd(),
     })
 }
 
@@ -38,13 +39,14 @@ pub fn definition(kind: Kind) -> Value {
         ]);
     }
     if let Some(schema) = crd.pointer_mut(SCHEMA) {
-        schema.pointer_mut("/properties/spec").into_iter().for_each(keep_unknown_fields);
+        // No webhook sees a KillSwitch, and one that an unknown field made invalid would stop nobody.
+        if kind != Kind::KillSwitch {
+            schema.pointer_mut("/properties/spec").into_iter().for_each(keep_unknown_fields);
+            json_patch::merge(schema, &json!({"x-kubernetes-preserve-unknown-fields": true}));
+        }
         // Tools that wait for readiness would otherwise take an object with no status as done.
         let status = json!({"default": {"observedGeneration": -1}});
-        json_patch::merge(
-            schema,
-            &json!({"x-kubernetes-preserve-unknown-fields": true, "properties": {"status": status}}),
-        );
+        json_patch::merge(schema, &json!({"properties": {"status": status}}));
         if kind == Kind::Governor {
             let rule = json!({"rule": format!("self.metadata.name == '{GOVERNOR_NAME}'"), "message": "the one Governor is named default"});
             json_patch::merge(schema, &json!({"x-kubernetes-validations": [rule]}));

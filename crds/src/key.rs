@@ -1,6 +1,8 @@
 //! How Remit's objects are named.
 
-use crate::kinds::{Agent, AgentNamespace, AgentPolicy, Exemption, GOVERNOR_NAME, Governor};
+use crate::kinds::{
+    Agent, AgentNamespace, AgentPolicy, Exemption, GOVERNOR_NAME, Governor, KillSwitch,
+};
 use kube::core::ApiResource;
 use remit_core::source::Source;
 use std::fmt;
@@ -15,11 +17,18 @@ pub enum Kind {
     Agent,
     AgentPolicy,
     Exemption,
+    KillSwitch,
 }
 
 impl Kind {
-    pub const ALL: [Self; 5] =
-        [Self::Governor, Self::AgentNamespace, Self::Agent, Self::AgentPolicy, Self::Exemption];
+    pub const ALL: [Self; 6] = [
+        Self::Governor,
+        Self::AgentNamespace,
+        Self::Agent,
+        Self::AgentPolicy,
+        Self::Exemption,
+        Self::KillSwitch,
+    ];
 
     pub fn named(name: &str) -> Option<Self> {
         Self::ALL.into_iter().find(|kind| kind.to_string() == name)
@@ -35,6 +44,7 @@ impl Kind {
             Self::AgentNamespace => ApiResource::erase::<AgentNamespace>(&()),
             Self::Agent => ApiResource::erase::<Agent>(&()),
             Self::AgentPolicy => ApiResource::erase::<AgentPolicy>(&()),
+            Self::KillSwitch => ApiResource::erase::<KillSwitch>(&()),
             Self::Exemption => ApiResource::erase::<Exemption>(&()),
         }
     }

@@ -38,6 +38,7 @@ pub enum Spec {
     Agent(Box<AgentSpec>),
     AgentPolicy(Box<AgentPolicySpec>),
     Exemption(Box<ExemptionSpec>),
+    KillSwitch(Box<KillSwitchSpec>),
 }
 
 macro_rules! spec_accessors {
@@ -110,7 +111,8 @@ impl Object {
         agent_namespace: AgentNamespace(AgentNamespaceSpec),
         agent: Agent(AgentSpec),
         agent_policy: AgentPolicy(AgentPolicySpec),
-        exemption: Exemption(ExemptionSpec)
+        exemption: Exemption(ExemptionSpec),
+        kill_switch: KillSwitch(KillSwitchSpec)
     );
 
     pub fn labels(&self) -> &BTreeMap<String, String> {
@@ -167,6 +169,7 @@ fn read_spec(kind: Kind, mut value: Value) -> Result<Spec, Vec<Problem>> {
         }
         Kind::Agent => typed(value, AgentSpec::problems).map(Spec::Agent),
         Kind::AgentPolicy => typed(value, AgentPolicySpec::problems).map(Spec::AgentPolicy),
+        Kind::KillSwitch => typed(value, KillSwitchSpec::problems).map(Spec::KillSwitch),
         Kind::Exemption => typed(value, ExemptionSpec::problems).map(Spec::Exemption),
     }
     .map_err(|problems| beneath("spec", problems).collect())

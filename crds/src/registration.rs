@@ -165,6 +165,8 @@ impl Registration {
 
 /// Deletions are not shown, so a namespace can be deleted while Remit is down.
 fn object_hook(name: &str, condition: &str) -> Value {
+    // A kill must work while the webhook is down. A ValidatingAdmissionPolicy guards it instead.
+    let condition = format!("request.resource.resource != 'killswitches' && ({condition})");
     json!({"name": name, "rules": [rule(&["CREATE", "UPDATE"], GROUP, &["*"])], "matchConditions": when(condition)})
 }
 

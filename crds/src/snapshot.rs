@@ -85,12 +85,20 @@ impl Snapshot {
         let mut affected = BTreeSet::from([key.clone()]);
         match key.kind {
             Kind::Governor => affected.extend(self.0.keys().cloned()),
+            Kind::KillSwitch => {
+                let agents = self.all(Kind::Agent).map(|agent| &agent.key);
+                let stopped = |agent: &&Key| {
+                    changed.kill_switch().is_some_and(|kill| self.stops(kill, agent))
+                };
+                affected.extend(agents.filter(stopped).cloned());
+            }
             Kind::AgentPolicy => affected.extend(keys(Kind::Agent, &key.namespace)),
             Kind::Exemption => affected.extend(
                 changed.exemption().and_then(|spec| spec.target.key()).iter().flat_map(beneath),
             ),
             Kind::Agent | Kind::AgentNamespace => {
                 affected.extend(beneath(key));
+                affected.extend(keys(Kind::KillSwitch, ""));
                 affected.extend(keys(Kind::AgentPolicy, &key.namespace));
                 let targets = |object: &&Arc<Object>| {
                     object.exemption().and_then(|spec| spec.target.key()).as_ref() == Some(key)

@@ -76,18 +76,21 @@ impl Probe {
         })
     }
 
+    pub fn url(&self) -> String {
+        format!("http://{NODE_IP}:{}/ping", self.port)
+    }
+
+    /// How many calls have reached the upstream.
+    pub fn requests(&self) -> usize {
+        self.requests.load(Ordering::SeqCst)
+    }
+
     /// Whether a call gets through. Panics if the agent's view and the upstream's differ.
     pub fn gets_through(&self) -> bool {
-        let before = self.requests.load(Ordering::SeqCst);
-        let ran = self
-            .namespace
-            .exec("probe", &["wget", "-qO-", &format!("http://{NODE_IP}:{}/ping", self.port)]);
+        let before = self.requests();
+        let ran = self.namespace.exec("probe", &["wget", "-qO-", &self.url()]);
         assert!(ran.succeeded() || ran.stderr.contains("server returned error"), "{ran}");
-        assert_eq!(
-            self.requests.load(Ordering::SeqCst) - before,
-            usize::from(ran.succeeded()),
-            "{ran}"
-        );
+        assert_eq!(self.requests() - before, usize::from(ran.succeeded()), "{ran}");
         ran.succeeded()
     }
 

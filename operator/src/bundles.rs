@@ -1,7 +1,8 @@
 //! Each Agent's signed bundle, and which of them the authority has yet to hear of.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use jiff::Timestamp;
 use parking_lot::Mutex;
@@ -11,6 +12,7 @@ use remit_core::pod::{BUNDLE_FILE, bundle_config_map};
 use remit_crds::{Key, ResolvedAgent};
 use serde_json::Value;
 use tokio::sync::Notify;
+use uuid::Uuid;
 
 use crate::context::Context;
 
@@ -18,14 +20,17 @@ use crate::context::Context;
 pub(crate) struct Signed {
     pub(crate) bundle: Arc<Bundle>,
     pub(crate) jws: Arc<str>,
-    /// How many sidecars run this revision.
-    pub(crate) running: u32,
+    since: Instant,
 }
 
 #[derive(Default)]
 struct Table {
     signed: HashMap<Key, Signed>,
     unsent: BTreeSet<Key>,
+    /// What the authority has said of each Agent's sidecars since its bundle last changed.
+    reports: HashMap<Key, SidecarCount>,
+    last_deletion: Option<Instant>,
+    longest_lease: Duration,
 }
 
 #[derive(Default)]
@@ -44,8 +49,10 @@ impl Bundles {
         // Taken before the cache is read, so that an older view can never be signed after a newer one.
         let mut table = self.table.lock();
         let snapshot = context.cache.read();
+        table.longest_lease = table.longest_lease.max(snapshot.governor().lease().to_std());
         let Some(agent) = snapshot.agent(&key.namespace, &key.name, Timestamp::now()) else {
-            if table.signed.remove(key).is_some() {
+            if table.signed.remove(key).is_some() || table.last_deletion.is_none() {
+                table.last_deletion = Some(Instant::now());
                 self.announce(&mut table, key);
             }
             return Ok(None);
@@ -66,7 +73,7 @@ impl Bundles {
         let signed = Signed {
             jws: context.keys.bundle.sign(&bundle)?.into(),
             bundle: Arc::new(bundle),
-            running: 0,
+            since: Instant::now(),
         };
         table.signed.insert(key.clone(), signed.clone());
         self.announce(&mut table, key);
@@ -75,6 +82,7 @@ impl Bundles {
 
     fn announce(&self, table: &mut Table, key: &Key) {
         table.unsent.insert(key.clone());
+        table.reports.remove(key);
         self.changed.notify_one();
     }
 
@@ -94,20 +102,39 @@ impl Bundles {
         }
     }
 
-    /// Takes the authority's counts, and returns the Agents whose count has changed.
-    pub(crate) fn count_running(&self, counts: Vec<(AgentName, SidecarCount)>) -> Vec<Key> {
-        let counts: HashMap<_, _> = counts
+    /// Takes the authority's counts, and returns the Agents for which they have changed.
+    pub(crate) fn take_counts(&self, counts: Vec<(AgentName, SidecarCount)>) -> BTreeSet<Key> {
+        let Table { reports, unsent, .. } = &mut *self.table.lock();
+        let counts = counts
             .into_iter()
-            .map(|(agent, count)| (Key::agent(&agent.namespace, &agent.name), count.current))
-            .collect();
-        let Table { signed, unsent } = &mut *self.table.lock();
+            .map(|(agent, count)| (Key::agent(&agent.namespace, &agent.name), count));
         // The count for an unsent bundle is about the revision before it.
-        let sent = signed.iter_mut().filter(|(key, _)| !unsent.contains(key));
-        sent.filter_map(|(key, signed)| {
-            let running = counts.get(key).copied().unwrap_or_default();
-            (std::mem::replace(&mut signed.running, running) != running).then(|| key.clone())
-        })
-        .collect()
+        let before =
+            std::mem::replace(reports, counts.filter(|(key, _)| !unsent.contains(key)).collect());
+        before
+            .keys()
+            .chain(reports.keys())
+            .filter(|key| before.get(key) != reports.get(key))
+            .cloned()
+            .collect()
+    }
+
+    /// How many of an Agent's sidecars run its latest bundle.
+    pub(crate) fn running(&self, key: &Key) -> u32 {
+        self.table.lock().reports.get(key).map_or(0, |count| count.current)
+    }
+
+    /// Whether each sidecar is up to date, and for at least how long it has had the same news to hear.
+    pub(crate) fn report(&self, key: &Key) -> (BTreeMap<Uuid, bool>, Duration) {
+        let table = self.table.lock();
+        let since = table.signed.get(key).map(|signed| signed.since).or(table.last_deletion);
+        let each = table.reports.get(key).map(|count| count.each.clone());
+        (each.unwrap_or_default(), since.map_or(Duration::ZERO, |since| since.elapsed()))
+    }
+
+    /// A sidecar may still hold a lease from before the Governor shortened them.
+    pub(crate) fn longest_lease(&self) -> Duration {
+        self.table.lock().longest_lease
     }
 }
 

@@ -14,8 +14,8 @@ use k8s_openapi::api::rbac::v1::ClusterRole;
 use kube::runtime::events::Recorder;
 use kube::{Api, Client, Resource};
 use parking_lot::Mutex;
-use remit_crds::Cache;
 use remit_crds::registration::Registration;
+use remit_crds::{Cache, Key, Kind};
 use serde_json::{Value, json};
 
 use crate::Config;
@@ -114,6 +114,12 @@ impl Context {
     /// Whether the caches are full and the installation has been reconciled once.
     pub(crate) fn is_started(&self) -> bool {
         self.started.load(Ordering::Relaxed)
+    }
+
+    /// Asks for every status that counts an Agent's sidecars.
+    pub(crate) fn sidecars_changed(&self, agent: Key) {
+        self.queue.add(agent);
+        self.cache.read().all(Kind::KillSwitch).for_each(|kill| self.queue.add(kill.key.clone()));
     }
 
     /// False for a Namespace that is absent or being deleted, where the API server refuses anything new.

@@ -7,6 +7,7 @@ mod authority;
 mod egress;
 mod exemption;
 mod governor;
+mod kill_switch;
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -95,6 +96,7 @@ async fn control(context: &Context, mut schedule: Schedule) {
             Kind::AgentNamespace => agent_namespace::reconcile(context, &key).await,
             Kind::Agent => agent::reconcile(context, &key).await,
             Kind::AgentPolicy => agent_policy::reconcile(context, &key).await,
+            Kind::KillSwitch => kill_switch::reconcile(context, &key).await,
             Kind::Exemption => exemption::reconcile(context, &key).await,
         };
         if key == Key::governor() {
@@ -128,7 +130,9 @@ async fn watch_builtin_kinds(context: &Context) {
         |pod| RunningPod::read(&pod, &context.keys.stamps),
         |(namespace, _), pod| {
             queue.add(Key::namespace(namespace));
-            pod.stamp.iter().for_each(|stamp| queue.add(Key::agent(namespace, &stamp.agent)));
+            pod.stamp
+                .iter()
+                .for_each(|stamp| context.sidecars_changed(Key::agent(namespace, &stamp.agent)));
         },
     );
     let namespaces = context.namespaces.follow(

@@ -38,6 +38,10 @@ impl<T: PartialEq> Mirror<T> {
         within.map(|(place, item)| (place.1.clone(), Arc::clone(item))).collect()
     }
 
+    pub(crate) fn all(&self) -> Vec<Arc<T>> {
+        self.items.read().values().cloned().collect()
+    }
+
     pub(crate) async fn filled(&self) {
         self.listed.wait().await;
     }

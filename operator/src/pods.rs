@@ -5,15 +5,18 @@ use std::collections::BTreeMap;
 use jiff::Timestamp;
 use k8s_openapi::api::core::v1::Pod;
 use kube::ResourceExt;
-use remit_core::pod::{AGENT_LABEL, STAMP_ANNOTATION};
+use remit_core::pod::{AGENT_LABEL, SIDECAR_CONTAINER, STAMP_ANNOTATION};
 use remit_core::signed::KeySet;
 use remit_core::stamp::{PodFacts, Stamp};
+use uuid::Uuid;
 
 /// Selects the pods that have not finished.
 pub(crate) const RUNNING: &str = "status.phase!=Succeeded,status.phase!=Failed";
 
 #[derive(Debug, PartialEq)]
 pub(crate) struct RunningPod {
+    pub(crate) uid: Uuid,
+    pub(crate) sidecar_runs: bool,
     pub(crate) service_account: String,
     pub(crate) images: BTreeMap<String, String>,
     pub(crate) labelled: bool,
@@ -51,7 +54,14 @@ impl RunningPod {
                 },
             );
         let labelled = pod.labels().contains_key(AGENT_LABEL);
+        let mut statuses =
+            pod.status.iter().flat_map(|status| status.init_container_statuses.iter().flatten());
+        let sidecar = statuses
+            .find(|status| status.name == SIDECAR_CONTAINER)
+            .and_then(|status| status.state.as_ref());
         Self {
+            uid: pod.uid().and_then(|uid| uid.parse().ok()).unwrap_or_default(),
+            sidecar_runs: sidecar.is_some_and(|state| state.running.is_some()),
             service_account: facts.service_account.to_owned(),
             images: facts.images,
             labelled,

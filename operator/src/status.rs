@@ -105,6 +105,24 @@ pub(crate) fn observed(object: &Object, health: &Health, findings: Option<&[Find
     }
 }
 
+/// Adds a condition that says the same as `Ready` under another name.
+pub(crate) fn with_twin_of_ready(mut observed: Observed, name: &str) -> Observed {
+    let twin =
+        observed.conditions.first().map(|ready| Condition { type_: name.into(), ..ready.clone() });
+    observed.conditions.extend(twin);
+    observed
+}
+
+/// The first `most` names, and how many more there are.
+pub(crate) fn some_of(names: &[&str], most: usize) -> String {
+    match names.split_at_checked(most) {
+        Some((named, rest)) if !rest.is_empty() => {
+            format!("{} and {} more", named.join(", "), rest.len())
+        }
+        _ => names.join(", "),
+    }
+}
+
 fn conditions_of(status: &Value) -> Vec<Condition> {
     status
         .get("conditions")

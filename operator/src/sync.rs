@@ -6,8 +6,8 @@ use anyhow::Context as _;
 use kube::api::ListParams;
 use kube::{Api, Client};
 use remit_core::messages::{Sync, Synced, TokenIssuer};
-use remit_crds::Key;
 use remit_crds::kinds::Governor;
+use remit_crds::{Key, Kind};
 use remit_transport::backoff::Backoff;
 use remit_transport::exchange;
 use serde_json::Value;
@@ -62,9 +62,11 @@ async fn publish(
     let mut backoff = Backoff::new("cannot sync with the authority");
     let mut since: Option<Uuid> = None;
     loop {
+        let list_sidecars = context.cache.read().all(Kind::KillSwitch).next().is_some();
         let sync = Sync {
             since,
             lease_seconds: context.cache.read().governor().lease().to_std().as_secs(),
+            list_sidecars,
             agents: context.bundles.take_unsent(since.is_none()),
             issuer: issuer.borrow().clone(),
         };
@@ -81,9 +83,9 @@ async fn publish(
                 backoff.reset();
                 context
                     .bundles
-                    .count_running(sidecars)
+                    .take_counts(sidecars)
                     .into_iter()
-                    .for_each(|agent| context.queue.add(agent));
+                    .for_each(|agent| context.sidecars_changed(agent));
                 let pause = if sync.agents.is_empty() { HEARTBEAT } else { FOLLOW_UP };
                 timeout(pause, context.bundles.changed.notified()).await.ok();
             }

@@ -119,7 +119,8 @@ impl Gate {
             }
             _ => None,
         };
-        let lapse = lapse.map(|message| Refusal::new(Reason::LeaseExpired, message));
+        let lapse = Refusal::of_kill(&edition.bundle)
+            .or(lapse.map(|message| Refusal::new(Reason::LeaseExpired, message)));
         Terms { gate: self.clone(), edition: edition.clone(), lapse }
     }
 }
@@ -199,6 +200,7 @@ pub fn empty_bundle(mode: Mode) -> Bundle {
         clearance: Clearance::L0,
         mode,
         monitor_until: None,
+        killed: None,
         unresolved: None,
         catalogue: Default::default(),
         chain: Default::default(),

@@ -32,6 +32,7 @@ pub enum Reason {
     NoAgent,
     AgentUnresolved,
     AgentExpired,
+    AgentKilled,
     WrongServiceAccount,
     ImageNotListed,
     RegistryUnreachable,

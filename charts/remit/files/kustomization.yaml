@@ -7,3 +7,4 @@ resources:
   - crds/agents.yaml
   - crds/exemptions.yaml
   - crds/governors.yaml
+  - crds/killswitches.yaml

@@ -6,10 +6,10 @@ metadata:
   labels: {{ include "remit.labels" "operator" }}
 rules:
   - apiGroups: [remit.dev]
-    resources: [governors, agentnamespaces, exemptions, agents, agentpolicies]
+    resources: [governors, agentnamespaces, exemptions, killswitches, agents, agentpolicies]
     verbs: [get, list, watch]
   - apiGroups: [remit.dev]
-    resources: [governors/status, agentnamespaces/status, exemptions/status, agents/status, agentpolicies/status]
+    resources: [governors/status, agentnamespaces/status, exemptions/status, killswitches/status, agents/status, agentpolicies/status]
     verbs: [patch]
   - {apiGroups: [remit.dev], resources: [governors], resourceNames: [default], verbs: [create, patch]}
   - {apiGroups: [""], resources: [namespaces, pods], verbs: [get, list, watch]}
@@ -56,7 +56,7 @@ metadata:
   labels: {{ include "remit.labels" "webhook" }}
 rules:
   - apiGroups: [remit.dev]
-    resources: [governors, agentnamespaces, exemptions, agents, agentpolicies]
+    resources: [governors, agentnamespaces, exemptions, killswitches, agents, agentpolicies]
     verbs: [get, list, watch]
   - {apiGroups: [""], resources: [namespaces], verbs: [get, list, watch]}
   # Pull secrets, to read an image's attestations as its pod would pull it.

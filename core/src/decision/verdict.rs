@@ -27,6 +27,15 @@ impl Refusal {
         Self::new(Reason::MalformedRequest, format_args!("the request is refused because {why}"))
     }
 
+    /// What every call gets while a KillSwitch stops the agent.
+    pub fn of_kill(bundle: &crate::bundle::Bundle) -> Option<Self> {
+        let kill = bundle.killed.as_ref()?;
+        Some(
+            Self::new(Reason::Killed, format_args!("this agent is stopped: {}", kill.value))
+                .by(kill.rule.clone()),
+        )
+    }
+
     pub fn by(self, rule: Rule) -> Self {
         Self { rule: Some(rule), ..self }
     }

@@ -5,6 +5,7 @@ mod agent_namespace;
 mod agent_policy;
 mod exemption;
 mod governor;
+mod kill_switch;
 mod status;
 
 pub use agent::*;
@@ -12,6 +13,7 @@ pub use agent_namespace::*;
 pub use agent_policy::*;
 pub use exemption::*;
 pub use governor::*;
+pub use kill_switch::*;
 pub use status::*;
 
 use crate::image::check_repository;

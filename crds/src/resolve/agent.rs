@@ -27,6 +27,8 @@ pub struct ResolvedAgent {
     pub chain: Chain,
     pub policies: Vec<Sourced<PolicySpec>>,
     pub waivers: Waivers,
+    /// The reason of the KillSwitch that stops it.
+    pub killed: Option<Sourced<String>>,
 }
 
 /// What an Agent's own mandate and clearance are held to.
@@ -62,6 +64,7 @@ impl Snapshot {
         let lineage: Vec<Key> = line.iter().map(|agent| agent.key.clone()).collect();
         Some(ResolvedAgent {
             object: object.clone(),
+            killed: self.kill(&object.key),
             waivers: self.waivers(&[resolved.lineage.as_slice(), &lineage].concat(), now),
             namespace: resolved,
             lineage,
@@ -132,8 +135,12 @@ impl Inherited {
 }
 
 impl ResolvedAgent {
-    /// The mode in force, Exemptions included.
+    /// The mode in force, Exemptions included. A kill is enforced whatever they say.
     pub fn mode(&self) -> Mode {
+        if self.killed.is_some() { Mode::Enforce } else { self.mode_unless_killed() }
+    }
+
+    pub fn mode_unless_killed(&self) -> Mode {
         if self.waivers.get(Waiver::Enforcement).is_some() {
             Mode::Monitor
         } else {
@@ -169,6 +176,7 @@ impl ResolvedAgent {
             clearance: self.clearance,
             mode: self.namespace.mode(),
             monitor_until: self.waivers.get(Waiver::Enforcement).map(|end| end.value),
+            killed: self.killed.clone(),
             unresolved: self.broken.clone().map(|broken| Sourced::new(broken.message, broken.rule)),
             catalogue: self
                 .namespace

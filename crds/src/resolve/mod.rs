@@ -4,6 +4,7 @@
 //! [`Broken`], and whatever lies beneath a broken chain is refused everything.
 
 mod agent;
+mod kills;
 mod namespace;
 mod waivers;
 

@@ -59,7 +59,7 @@ impl Snapshot {
             Err(problems) => {
                 problems.iter().map(|(field, message)| Fault::Invalid.at(field, message)).collect()
             }
-            Ok(Spec::Governor(_)) => Vec::new(),
+            Ok(Spec::Governor(_) | Spec::KillSwitch(_)) => Vec::new(),
             Ok(Spec::AgentNamespace(spec)) => {
                 self.review_namespace(object, spec, before.and_then(Object::agent_namespace))
             }

@@ -9,6 +9,7 @@ mod capture;
 mod checking;
 mod clients;
 mod identity;
+mod kill_switch;
 mod laptop;
 mod main_job;
 mod mcp_peers;

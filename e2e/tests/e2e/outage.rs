@@ -9,6 +9,8 @@ mod alone {
     };
     use serde_json::{Value, json};
 
+    use crate::kill_switch::kill;
+
     /// Remit's pods are gone and their replacements cannot be scheduled, as when a node is lost. Dropping it ends that.
     struct Outage;
 
@@ -157,21 +159,17 @@ mod alone {
     }
 
     #[test]
-    fn without_the_authority_a_change_arrives_through_the_config_map() {
+    fn without_the_webhook_and_the_authority_a_kill_arrives_through_the_config_map() {
         let probe = Probe::start("fallback");
-        let _outage = Outage::of("authority");
+        let outage = Outage::of("webhook,authority");
         assert!(probe.gets_through());
-        probe
-            .namespace
-            .kubectl(&[
-                "patch",
-                "agent/probe",
-                "--type=merge",
-                "-p",
-                r#"{"spec": {"mandate": {"allow": []}}}"#,
-            ])
-            .success();
-        probe.namespace.wait_ready("agent/probe");
+        let target = format!("{}/probe", probe.namespace.name);
+        let (_killed, ran) = kill(&target, &["--timeout=1s"]);
+        assert_eq!(ran.code, Some(1), "{ran}");
+        eventually("the pod is named as unconfirmed", || {
+            let said = remit(&["kill", &target, "--reason=again", "--timeout=1s"]).stdout;
+            said.contains(&format!("have not confirmed it: {target}")).then_some(()).ok_or(said)
+        });
         // The kubelet refreshes a volume about once a minute, or when its pod changes.
         let mut nudges = 0..;
         eventually("the sidecar reads the ConfigMap", || {
@@ -186,6 +184,8 @@ mod alone {
                 .success();
             if probe.gets_through() { Err("calls still pass") } else { Ok(()) }
         });
+        drop(outage);
+        remit(&["kill", &target, "--reason=again", "--timeout=180s"]).success();
     }
 
     #[test]

@@ -51,7 +51,11 @@ pub(super) async fn reconcile(context: &Context, key: &Key) -> anyhow::Result<()
             format!("its mandate expired at {}, as set by {}", end.value, end.rule),
         )
     };
-    let health = Health::fault(&findings, agent.broken.as_ref())
+    let killed = agent.killed.as_ref().map(|kill| {
+        Health::stalled("Killed", format!("{} stops it: {}", kill.rule.object, kill.value))
+    });
+    let health = killed
+        .or_else(|| Health::fault(&findings, agent.broken.as_ref()))
         .or_else(|| agent.expired(now).map(expired))
         .or_else(|| Health::failure(&written))
         .unwrap_or_else(|| Health::Ready(ready_message(&agent)));
@@ -65,7 +69,7 @@ pub(super) async fn reconcile(context: &Context, key: &Key) -> anyhow::Result<()
         effective: signed.bundle.chain.limits().into_iter().map(Into::into).collect(),
         revision: Some(revision),
         images: verified_images(object, &stamps, &context.keys.stamps),
-        pods: Some(PodCounts { total, current: signed.running.min(total) }),
+        pods: Some(PodCounts { total, current: context.bundles.running(key).min(total) }),
     };
     let revised = object.status.get("revision").is_some_and(|before| *before != revision);
     let news = revised.then(|| {

@@ -86,13 +86,7 @@ fn is_ungoverned(pod: &RunningPod, namespace: &ResolvedNamespace) -> bool {
 }
 
 fn ungoverned_message(pods: &[&str]) -> String {
-    let named = pods.iter().take(PODS_NAMED).copied().collect::<Vec<_>>().join(", ");
-    let more = if pods.len() > PODS_NAMED {
-        format!(" and {} more", pods.len() - PODS_NAMED)
-    } else {
-        String::new()
-    };
-    format!("these pods run without having passed admission: {named}{more}")
+    format!("these pods run without having passed admission: {}", status::some_of(pods, PODS_NAMED))
 }
 
 fn auditor(namespace: &Object) -> Value {

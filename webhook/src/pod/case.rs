@@ -202,6 +202,11 @@ impl<'a> Case<'a> {
                 Reason::AgentUnresolved.reject(label, format!("{key} is not in force: {cause}")),
             );
         };
+        // An ephemeral container may still be added, to find out what went wrong.
+        if let Some(kill) = agent.killed.as_ref().filter(|_| !self.is_update) {
+            let message = format!("{key} is stopped by {}: {}", kill.rule.object, kill.value);
+            self.notices.push(Reason::AgentKilled.reject(&label, message));
+        }
         if let Some(end) = agent.expired(self.now) {
             self.notices.push(
                 Reason::AgentExpired

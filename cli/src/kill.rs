@@ -1,0 +1,194 @@
+//! `remit kill` and `remit revive`.
+
+use std::str::FromStr;
+
+use anyhow::{Context, anyhow};
+use k8s_openapi::api::authentication::v1::SelfSubjectReview;
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::Condition;
+use kube::api::{DeleteParams, ListParams, Patch, PatchParams, PostParams};
+use kube::runtime::wait::await_condition;
+use kube::{Api, Client, ResourceExt};
+use remit_core::audit::sha256_hex;
+use remit_core::messages::AgentName;
+use remit_core::units::Duration;
+use remit_crds::kinds::{AgentReference, Everything, KillSwitch, KillSwitchSpec, KillTarget};
+use serde_json::json;
+
+use crate::cluster::ClusterArgs;
+use crate::outcome::{Outcome, Output, print_json, print_line};
+
+const FORMS: &str = "NAMESPACE/AGENT, agentnamespace:NAME, principal:NAME or all";
+
+#[derive(Clone)]
+struct Target {
+    spec: KillTarget,
+    /// Of the KillSwitch that this command makes for it.
+    name: String,
+}
+
+impl FromStr for Target {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let none = KillTarget::default();
+        let (spec, label) = match text.split_once(':') {
+            Some(("agentnamespace", name)) => {
+                (KillTarget { agent_namespace: Some(name.into()), ..none }, name.to_owned())
+            }
+            Some(("principal", name)) => {
+                (KillTarget { principal: Some(name.into()), ..none }, "principal".into())
+            }
+            None if text == "all" => {
+                (KillTarget { all: Some(Everything {}), ..none }, "all".into())
+            }
+            _ => {
+                let AgentName { namespace, name } =
+                    text.parse().map_err(|_| format!("expected {FORMS}"))?;
+                let label = format!("{namespace}-{name}");
+                (KillTarget { agent: Some(AgentReference { namespace, name }), ..none }, label)
+            }
+        };
+        Ok(Self { spec, name: format!("{label}-{:.8}", sha256_hex(text.as_bytes())) })
+    }
+}
+
+#[derive(clap::Args)]
+pub(crate) struct ReviveArgs {
+    #[arg(help = FORMS)]
+    target: Target,
+    #[command(flatten)]
+    cluster: ClusterArgs,
+    #[command(flatten)]
+    output: Output,
+}
+
+#[derive(clap::Args)]
+pub(crate) struct KillArgs {
+    #[command(flatten)]
+    shared: ReviveArgs,
+    /// Why. It is recorded, and the agents are told
+    #[arg(long, value_name = "TEXT")]
+    reason: String,
+    /// How long to wait for every sidecar to confirm
+    #[arg(long, default_value = "30s")]
+    timeout: Duration,
+}
+
+pub(crate) async fn kill(
+    KillArgs { shared, reason, timeout }: KillArgs,
+) -> anyhow::Result<Outcome> {
+    let ReviveArgs { target, cluster, output } = shared;
+    let client = cluster.client().await?;
+    let (api, user) = (Api::<KillSwitch>::all(client.clone()), whoami(client).await?);
+    let existing =
+        aimed_at(&api, &target).await?.into_iter().max_by_key(|switch| switch.spec.holds());
+    let switch = match existing {
+        Some(switch) if switch.spec.holds() || switch.spec.requested_by.as_ref() == Some(&user) => {
+            switch
+        }
+        Some(switch) => {
+            let confirm = Patch::Merge(json!({"spec": {"confirmedBy": user}}));
+            api.patch(&switch.name_any(), &PatchParams::default(), &confirm)
+                .await
+                .map_err(refusal)?
+        }
+        None => {
+            let spec = KillSwitchSpec {
+                target: target.spec,
+                reason,
+                requested_by: Some(user),
+                confirmed_by: None,
+            };
+            api.create(&PostParams::default(), &KillSwitch::new(&target.name, spec))
+                .await
+                .map_err(refusal)?
+        }
+    };
+
+    let (name, holds) = (switch.name_any(), switch.spec.holds());
+    let is_enforced =
+        |switch: &KillSwitch| enforced(switch).is_some_and(|condition| condition.status == "True");
+    if holds {
+        let settled = await_condition(api.clone(), &name, |now: Option<&KillSwitch>| {
+            now.is_none_or(is_enforced)
+        });
+        // However the wait ends, the object says how things stand.
+        drop(tokio::time::timeout(timeout.to_std(), settled).await);
+    }
+    let switch = api.get(&name).await.map_err(refusal)?;
+    let (done, sidecars) = (
+        is_enforced(&switch),
+        switch.status.as_ref().and_then(|status| status.sidecars).unwrap_or_default(),
+    );
+    let state = match enforced(&switch) {
+        _ if !holds => "it holds once a second person runs `remit kill all`".to_owned(),
+        Some(_) if done => {
+            format!("{} of {} sidecars confirmed", sidecars.confirmed, sidecars.total)
+        }
+        Some(condition) => condition.message.clone(),
+        None => {
+            "the operator has not answered; while it is down, sidecars stop when their leases end"
+                .to_owned()
+        }
+    };
+    match output.is_json() {
+        true => print_json(
+            &json!({"killSwitch": name, "enforced": done, "sidecars": sidecars, "message": state}),
+        )?,
+        false => print_line(format_args!(
+            "KillSwitch/{name} is {}: {state}",
+            if done { "enforced" } else { "NOT yet enforced" }
+        ))?,
+    }
+    Ok(if done { Outcome::Success } else { Outcome::Finding })
+}
+
+pub(crate) async fn revive(
+    ReviveArgs { target, cluster, output }: ReviveArgs,
+) -> anyhow::Result<Outcome> {
+    let api = Api::<KillSwitch>::all(cluster.client().await?);
+    let names: Vec<_> = aimed_at(&api, &target).await?.iter().map(ResourceExt::name_any).collect();
+    for name in &names {
+        api.delete(name, &DeleteParams::default()).await.map_err(refusal)?;
+    }
+    match (output.is_json(), names.is_empty()) {
+        (true, _) => print_json(&json!({"lifted": names}))?,
+        (false, true) => print_line(
+            "No KillSwitch has that target. `kubectl get killswitches -o yaml` shows them all.",
+        )?,
+        (false, false) => names
+            .iter()
+            .try_for_each(|name| print_line(format_args!("KillSwitch/{name} is lifted")))?,
+    }
+    Ok(if names.is_empty() { Outcome::Finding } else { Outcome::Success })
+}
+
+fn enforced(switch: &KillSwitch) -> Option<&Condition> {
+    let mut conditions = switch.status.as_ref()?.observed.conditions.iter();
+    conditions.find(|condition| {
+        condition.type_ == "Enforced" && condition.observed_generation == switch.metadata.generation
+    })
+}
+
+async fn aimed_at(api: &Api<KillSwitch>, target: &Target) -> anyhow::Result<Vec<KillSwitch>> {
+    let all = api.list(&ListParams::default()).await.map_err(refusal)?;
+    Ok(all.into_iter().filter(|switch| switch.spec.target == target.spec).collect())
+}
+
+async fn whoami(client: Client) -> anyhow::Result<String> {
+    let review = Api::all(client)
+        .create(&PostParams::default(), &SelfSubjectReview::default())
+        .await
+        .map_err(refusal)?;
+    review
+        .status
+        .and_then(|status| status.user_info?.username)
+        .context("the API server does not say who you are")
+}
+
+fn refusal(error: kube::Error) -> anyhow::Error {
+    match error {
+        kube::Error::Api(status) => anyhow!("{}", status.message),
+        other => anyhow!("cannot reach the cluster: {other}"),
+    }
+}

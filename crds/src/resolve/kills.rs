@@ -1,0 +1,101 @@
+use crate::{Key, Kind, Object, Snapshot, kinds::KillSwitchSpec};
+use remit_core::source::Sourced;
+
+impl Snapshot {
+    /// The reason of the first KillSwitch that stops an Agent.
+    pub fn kill(&self, agent: &Key) -> Option<Sourced<String>> {
+        self.all(Kind::KillSwitch).find_map(|object| {
+            let spec = object.kill_switch().filter(|spec| self.stops(spec, agent))?;
+            Some(Sourced::new(spec.reason.clone(), object.key.source().at("spec.target")))
+        })
+    }
+
+    /// A kill hangs on names, so neither the Agent nor the target has to exist.
+    pub fn stops(&self, kill: &KillSwitchSpec, agent: &Key) -> bool {
+        let line =
+            || self.line(agent).into_iter().chain(self.line(&Key::namespace(&agent.namespace)));
+        let principal = |key: Key| self.get(&key)?.agent_namespace()?.principal.as_ref();
+        match (kill.target.key(), &kill.target.principal) {
+            (Some(target), _) => line().any(|key| key == target),
+            (_, Some(target)) => line().filter_map(principal).any(|named| named == target),
+            _ => kill.holds(),
+        }
+    }
+
+    /// `key` and all above it, up to and with a parent that is missing.
+    fn line(&self, key: &Key) -> Vec<Key> {
+        let Some(object) = self.get(key) else { return vec![key.clone()] };
+        let parents =
+            self.ancestors(object).0.into_iter().chain([&**object]).filter_map(Object::parent);
+        parents.chain([key.clone()]).collect()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use jiff::Timestamp;
+    use remit_core::mandate::Mode;
+    use serde_json::{Value, json};
+
+    fn object(kind: &str, namespace: &str, name: &str, spec: Value) -> Object {
+        let metadata = json!({"namespace": namespace, "name": name});
+        let object = json!({"apiVersion": crate::API_VERSION, "kind": kind, "metadata": metadata, "spec": spec});
+        Object::read(object).unwrap().filter(|object| object.spec.is_ok()).unwrap()
+    }
+
+    #[test]
+    fn a_kill_stops_all_beneath_its_target_in_any_mode_and_nothing_else() {
+        let root = |name, principal| {
+            let spec = json!({"principal": principal, "mode": "Monitor", "attestation": {"require": "None"}});
+            object("AgentNamespace", "", name, spec)
+        };
+        let agent = |namespace, name, parent: Option<&str>| {
+            let mut spec =
+                json!({"workload": {"images": ["r.example/a"]}, "mandate": {"allow": []}});
+            json_patch::merge(&mut spec, &json!({"parent": parent}));
+            object("Agent", namespace, name, spec)
+        };
+        let world = [
+            root("acme", "acme"),
+            root("other", "other"),
+            object("AgentNamespace", "", "team", json!({"parent": "acme", "principal": "team"})),
+            agent("team", "boss", None),
+            agent("team", "child", Some("boss")),
+            agent("team", "orphan", Some("gone")),
+            agent("other", "stranger", None),
+        ];
+        let team = "boss child orphan";
+        for (target, confirmed_by, expected) in [
+            (json!({"agent": {"namespace": "team", "name": "boss"}}), "b", "boss child"),
+            (json!({"agent": {"namespace": "team", "name": "child"}}), "b", "child"),
+            (json!({"agent": {"namespace": "team", "name": "gone"}}), "b", "orphan"),
+            (json!({"agent": {"namespace": "other", "name": "boss"}}), "b", ""),
+            (json!({"agentNamespace": "acme"}), "b", team),
+            (json!({"principal": "acme"}), "b", team),
+            (json!({"principal": "other"}), "b", "stranger"),
+            (json!({"all": {}}), "a", ""),
+            (json!({"all": {}}), "b", "stranger boss child orphan"),
+        ] {
+            let spec = json!({"target": target, "reason": "r", "requestedBy": "a", "confirmedBy": confirmed_by});
+            let snapshot: Snapshot =
+                world.iter().cloned().chain([object("KillSwitch", "", "k", spec)]).collect();
+            let resolve = |agent: &std::sync::Arc<Object>| {
+                snapshot.agent(&agent.key.namespace, &agent.key.name, Timestamp::UNIX_EPOCH)
+            };
+            let bundles = snapshot
+                .all(Kind::Agent)
+                .filter_map(resolve)
+                .map(|agent| agent.bundle(snapshot.governor(), 1));
+            let killed: Vec<_> = bundles.filter(|bundle| bundle.killed.is_some()).collect();
+            assert!(
+                killed.iter().all(|bundle| bundle.mode_at(Timestamp::UNIX_EPOCH) == Mode::Enforce)
+            );
+            assert_eq!(
+                killed.iter().map(|bundle| &*bundle.agent).collect::<Vec<_>>().join(" "),
+                expected,
+                "{target}"
+            );
+        }
+    }
+}

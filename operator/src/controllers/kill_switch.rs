@@ -1,0 +1,105 @@
+//! A KillSwitch's status: which sidecars have yet to confirm it. The kill itself travels in the bundles.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
+
+use jiff::Timestamp;
+use kube::runtime::events::EventType;
+use remit_core::mandate::Mode;
+use remit_core::messages::OPERATOR_SILENCE;
+use remit_crds::kinds::{Confirmations, KillSwitchSpec, KillSwitchStatus};
+use remit_crds::{Key, Kind};
+
+use crate::context::Context;
+use crate::status::{self, Health};
+
+const PODS_NAMED: usize = 20;
+/// While any sidecar is unconfirmed, to notice its lease end.
+const LOOK_AGAIN: Duration = Duration::from_secs(2);
+
+pub(super) async fn reconcile(context: &Context, key: &Key) -> anyhow::Result<()> {
+    let Some(object) = context.cache.read().get(key).cloned() else { return Ok(()) };
+    let mut sidecars = BTreeMap::new();
+    for agent in object.kill_switch().map(|spec| stopped_agents(context, spec)).unwrap_or_default()
+    {
+        sidecars.extend(confirmations(context, &agent)?);
+    }
+    let waiting: Vec<_> = sidecars
+        .iter()
+        .filter(|(_, confirmed)| !**confirmed)
+        .map(|(pod, _)| pod.as_str())
+        .collect();
+    let findings = context.cache.read().review(&object, None, Timestamp::now());
+    let health = Health::fault(&findings, None).unwrap_or_else(|| match waiting.len() {
+        _ if !object.kill_switch().is_some_and(KillSwitchSpec::holds) => Health::waiting(
+            "NeedsSecondPerson",
+            "it holds once a second person confirms it with `remit kill all`",
+        ),
+        0 => Health::Ready("no call passes".into()),
+        _ => {
+            context.queue.add_after(key.clone(), LOOK_AGAIN);
+            let pods = status::some_of(&waiting, PODS_NAMED);
+            Health::waiting("Unconfirmed", format!("these pods have not confirmed it: {pods}"))
+        }
+    });
+    let (total, confirmed) = (sidecars.len() as u32, (sidecars.len() - waiting.len()) as u32);
+    let status = KillSwitchStatus {
+        observed: status::with_twin_of_ready(status::observed(&object, &health, None), "Enforced"),
+        sidecars: Some(Confirmations { total, confirmed }),
+    };
+    let is_new = object.status.get("sidecars").is_none();
+    let news = object
+        .kill_switch()
+        .filter(|_| is_new)
+        .map(|spec| status::event(EventType::Warning, "Killed", &spec.reason));
+    status::write(context, &object, status, news).await
+}
+
+/// Also those that are deleted and still have pods.
+fn stopped_agents(context: &Context, spec: &KillSwitchSpec) -> BTreeSet<Key> {
+    let pods = context.pods.all();
+    let running = pods
+        .iter()
+        .flat_map(|pod| &pod.stamp)
+        .map(|stamp| Key::agent(&stamp.namespace, &stamp.agent));
+    let snapshot = context.cache.read();
+    let agents: BTreeSet<_> =
+        snapshot.all(Kind::Agent).map(|agent| agent.key.clone()).chain(running).collect();
+    agents.into_iter().filter(|agent| snapshot.stops(spec, agent)).collect()
+}
+
+/// For each of an Agent's pods, whether it is known to refuse every call.
+fn confirmations(context: &Context, agent: &Key) -> anyhow::Result<Vec<(String, bool)>> {
+    // Whatever the authority reports from here on is about a bundle that holds the kill.
+    let resolved = context.bundles.refresh(context, agent)?;
+    let (mut reported, unchanged_for) = context.bundles.report(agent);
+    let mode = match &resolved {
+        Some((agent, _)) => agent.mode_unless_killed(),
+        None => context
+            .cache
+            .read()
+            .namespace(&agent.namespace)
+            .map_or(Mode::Enforce, |namespace| namespace.mode()),
+    };
+    // In Monitor mode a sidecar outlives its lease, and one whose Agent is deleted gets no bundle either.
+    let lease_lost =
+        mode == Mode::Enforce && unchanged_for > context.bundles.longest_lease() + OPERATOR_SILENCE;
+    let believed =
+        |current: bool| lease_lost || (current && (resolved.is_some() || mode == Mode::Enforce));
+
+    let mut pods = context.pods.within(&agent.namespace);
+    pods.retain(|(_, pod)| pod.stamp.as_ref().is_ok_and(|stamp| stamp.agent == agent.name));
+    let mut sidecars = Vec::new();
+    for (name, pod) in pods {
+        // A sidecar that has yet to start will find the kill before it passes any call.
+        if let Some(current) = reported.remove(&pod.uid).or(pod.sidecar_runs.then_some(false)) {
+            sidecars.push((format!("{}/{name}", agent.namespace), believed(current)));
+        }
+    }
+    // A pod that was deleted by force may still be running.
+    let unlisted = reported.into_iter().filter(|(_, current)| !believed(*current));
+    sidecars.extend(
+        unlisted.map(|(uid, _)| (format!("{}/<deleted pod {uid}>", agent.namespace), false)),
+    );
+    Ok(sidecars)
+}
