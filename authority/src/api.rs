@@ -1,6 +1,7 @@
 //! The HTTPS routes. Their bodies are in [`remit_core::messages`].
 
 mod callers;
+mod holds;
 
 use std::sync::Arc;
 
@@ -56,6 +57,7 @@ pub(crate) fn routes(authority: Arc<Authority>) -> Router {
         .route("/v1/sidecars/{id}/close", post(close))
         .route("/v1/audit", get(export))
         .route("/v1/audit/key", get(key))
+        .merge(holds::routes())
         .layer(DefaultBodyLimit::max(MAX_MESSAGE))
         .with_state(authority)
 }
@@ -65,6 +67,7 @@ async fn sync(
     _: Operator,
     Json(mut sync): Json<Sync>,
 ) -> Result<Json<Synced>, Refusal> {
+    authority.issuer.set_logins(std::mem::take(&mut sync.logins));
     if let Some(issuer) = sync.issuer.take() {
         authority.issuer.set(issuer);
     }

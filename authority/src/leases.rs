@@ -192,7 +192,14 @@ mod tests {
             .map(|bundle| (triage(), Publication::Bundle(bundle.into())))
             .into_iter()
             .collect();
-        leases.sync(Sync { since, lease_seconds: 900, list_sidecars: true, agents, issuer: None })
+        leases.sync(Sync {
+            since,
+            lease_seconds: 900,
+            list_sidecars: true,
+            agents,
+            issuer: None,
+            logins: Vec::new(),
+        })
     }
 
     async fn renew(leases: &Leases, holding: &str) -> Result<LeaseResponse, Refusal> {

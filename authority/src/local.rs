@@ -1,16 +1,21 @@
 //! The authority inside a local proxy: the same spool, segments and store, with no network between them.
 
+mod holds;
+
 use std::collections::HashSet;
 use std::fs::{self, File};
 use std::io::Write;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Context;
 use ed25519_dalek::{SigningKey, VerifyingKey};
 use futures::TryStreamExt;
 use remit_core::audit::Author;
+use remit_core::messages::AgentName;
 use remit_transport::audit::{AuditLog, Destination, Segment, SpoolError};
+use remit_transport::holds::Holds;
 use remit_transport::random;
 use remit_transport::shutdown::CancellationToken;
 use tokio::time::{sleep, timeout};
@@ -26,6 +31,7 @@ const STORE_LIMIT: Duration = Duration::from_secs(5);
 /// One proxy's chain in a state folder that other proxies may be using too.
 pub struct Local {
     audit: AuditLog,
+    holds: Arc<dyn Holds>,
     key: SigningKey,
     stop: CancellationToken,
     shippers: TaskTracker,
@@ -47,11 +53,17 @@ impl Local {
             own.remove()
         });
         shippers.close();
-        Ok(Self { audit, key: state.key, stop, shippers })
+        let (agent, agent_id) = (AgentName::new("", name), audit.agent_id().to_owned());
+        let holds = Arc::new(holds::LocalHolds { store: state.store, agent, agent_id });
+        Ok(Self { audit, holds, key: state.key, stop, shippers })
     }
 
     pub fn audit(&self) -> AuditLog {
         self.audit.clone()
+    }
+
+    pub fn holds(&self) -> Arc<dyn Holds> {
+        self.holds.clone()
     }
 
     /// The key that this proxy is registered with.

@@ -14,6 +14,8 @@ pub(crate) enum Refusal {
     #[error("this sidecar is not registered with this key")]
     Unregistered,
     #[error("{0}")]
+    NotFound(String),
+    #[error("{0}")]
     Conflict(String),
     #[error("the operator is not in sync with the authority")]
     OutOfSync,
@@ -39,7 +41,7 @@ impl IntoResponse for Refusal {
             Self::Malformed(_) => StatusCode::BAD_REQUEST,
             Self::Unauthenticated(_) => StatusCode::UNAUTHORIZED,
             Self::Forbidden(_) => StatusCode::FORBIDDEN,
-            Self::Unregistered => StatusCode::NOT_FOUND,
+            Self::Unregistered | Self::NotFound(_) => StatusCode::NOT_FOUND,
             Self::Conflict(_) => StatusCode::CONFLICT,
             Self::OutOfSync => StatusCode::SERVICE_UNAVAILABLE,
             Self::Store(ref error) => {

@@ -1,6 +1,7 @@
 //! The SQLite database. Several processes may open it at once, as local proxies do.
 
 mod chains;
+mod holds;
 mod registry;
 
 use std::fs::{DirBuilder, File};

@@ -37,3 +37,11 @@ impl ClusterArgs {
         Client::try_from(config).context("cannot use the kubeconfig")
     }
 }
+
+pub(crate) fn namespace_name(text: &str) -> Result<String, &'static str> {
+    let legal = |byte: u8| byte.is_ascii_lowercase() || byte.is_ascii_digit() || byte == b'-';
+    let valid = (1..=63).contains(&text.len()) && text.bytes().all(legal);
+    valid
+        .then(|| text.to_owned())
+        .ok_or("a namespace's name is up to 63 lower-case letters, digits and hyphens")
+}

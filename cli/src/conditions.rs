@@ -1,6 +1,7 @@
 //! What binds an Agent besides its mandate, one condition at a time, for `explain` and `diff`.
 
 use remit_core::{
+    approval::{ApprovalSettings, Trigger},
     dlp::{DlpRule, DlpScope},
     mandate::Mode,
     pattern::{Glob, Grant},
@@ -28,11 +29,13 @@ pub(crate) enum Test {
     Tool { tool: Glob, upstream: Option<String>, demand: Demand },
     ProtectedPath(String),
     Dlp(DlpRule),
+    AskWhen(Trigger, ApprovalSettings),
 }
 
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) enum Demand {
     Block,
+    Ask(ApprovalSettings),
     Rate(Rate),
     OnlyArguments(Vec<String>),
     Argument(String, ArgumentRule),
@@ -50,10 +53,11 @@ pub(crate) fn of(agent: &ResolvedAgent) -> Vec<Sourced<Condition>> {
 
 fn of_policy(policy: &Sourced<PolicySpec>) -> Vec<Sourced<Condition>> {
     let tools = policy.value.tools.clone().unwrap_or_default();
+    let approval = policy.value.approval.clone().unwrap_or_default();
     let mut tests =
         Vec::from_iter(tools.allowed.map(|list| ("tools.allowed".into(), Test::Allowed(list))));
     for (i, rule) in tools.rules.iter().enumerate() {
-        tests.extend(demands(rule).map(|demand| {
+        tests.extend(demands(rule, &approval).map(|demand| {
             let (tool, upstream) = (rule.tool.clone(), rule.upstream.clone());
             (format!("tools.rules[{i}]"), Test::Tool { tool, upstream, demand })
         }));
@@ -62,6 +66,12 @@ fn of_policy(policy: &Sourced<PolicySpec>) -> Vec<Sourced<Condition>> {
     tests.extend(paths.map(|(i, test)| (format!("tools.protectedPaths[{i}]"), test)));
     let dlp = policy.value.dlp.iter().cloned().map(Test::Dlp).enumerate();
     tests.extend(dlp.map(|(i, test)| (format!("dlp[{i}]"), test)));
+    let triggers = policy
+        .value
+        .ask_when
+        .iter()
+        .map(|trigger| Test::AskWhen(trigger.clone(), approval.clone()));
+    tests.extend(triggers.enumerate().map(|(i, test)| (format!("askWhen[{i}]"), test)));
     let condition = |(field, test): (String, Test)| {
         let is_block = matches!(test, Test::Tool { demand: Demand::Block, .. });
         let enforced = is_block || policy.value.mode != Some(Mode::Monitor);
@@ -70,13 +80,14 @@ fn of_policy(policy: &Sourced<PolicySpec>) -> Vec<Sourced<Condition>> {
     tests.into_iter().map(condition).collect()
 }
 
-fn demands(rule: &ToolRule) -> impl Iterator<Item = Demand> {
+fn demands(rule: &ToolRule, approval: &ApprovalSettings) -> impl Iterator<Item = Demand> {
     let ToolRule { tool: _, upstream: _, action, rate, strict_args, args } = rule;
     let block = (*action == Some(ToolAction::Block)).then_some(Demand::Block);
+    let ask = (*action == Some(ToolAction::Ask)).then(|| Demand::Ask(approval.clone()));
     let strict =
         (*strict_args == Some(true)).then(|| Demand::OnlyArguments(args.keys().cloned().collect()));
     let arguments = args.iter().map(|(name, rule)| Demand::Argument(name.clone(), rule.clone()));
-    [block, rate.map(Demand::Rate), strict].into_iter().flatten().chain(arguments)
+    [block, ask, rate.map(Demand::Rate), strict].into_iter().flatten().chain(arguments)
 }
 
 impl Test {
@@ -87,6 +98,7 @@ impl Test {
             Self::Tool { .. } => "tools.rules",
             Self::ProtectedPath(_) => "tools.protectedPaths",
             Self::Dlp(_) => "dlp",
+            Self::AskWhen(..) => "askWhen",
         }
     }
 }
@@ -102,6 +114,9 @@ impl fmt::Display for Condition {
             }
             Test::Tool { tool, upstream: None, demand } => write!(f, "{tool}: {demand}"),
             Test::ProtectedPath(path) => f.write_str(path),
+            Test::AskWhen(trigger, approval) => {
+                write!(f, "{}: Ask {}", compact(trigger), compact(approval))
+            }
             Test::Dlp(DlpRule { name: _, builtin, regex, action, scope, except_tools }) => {
                 let builtin = builtin.map(|builtin| format!("{builtin:?}"));
                 let what = builtin.or(regex.as_ref().map(ToString::to_string)).unwrap_or_default();
@@ -120,6 +135,7 @@ impl fmt::Display for Demand {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Block => f.write_str("Block"),
+            Self::Ask(approval) => write!(f, "Ask {}", compact(approval)),
             Self::Rate(rate) => rate.fmt(f),
             Self::OnlyArguments(names) => write!(f, "no arguments but [{}]", list(names)),
             Self::Argument(name, rule) => write!(f, "{name} {}", compact(rule)),

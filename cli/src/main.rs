@@ -1,5 +1,6 @@
 //! `remit`: the commands, and the three server roles. Each command is a module with `Args` and `run`.
 
+mod approvals;
 mod audit;
 mod check;
 mod cluster;
@@ -21,6 +22,8 @@ mod test;
 use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
+
+use remit_core::approval::Choice;
 
 use crate::outcome::Outcome;
 
@@ -52,6 +55,12 @@ enum Command {
     Kill(kill::KillArgs),
     /// Lift a KillSwitch
     Revive(kill::ReviveArgs),
+    /// List the calls that wait for approval
+    Approvals(approvals::ListArgs),
+    /// Let a held call run, once
+    Approve(approvals::DecideArgs),
+    /// Refuse a held call
+    Deny(approvals::DecideArgs),
     /// Export and verify audit records
     Audit(audit::Args),
     /// Run the operator, which reconciles Remit's objects and issues SVIDs
@@ -76,6 +85,9 @@ impl Command {
             Self::Proxy(args) => proxy::run(args).await,
             Self::Kill(args) => kill::kill(args).await,
             Self::Revive(args) => kill::revive(args).await,
+            Self::Approvals(args) => approvals::list(args).await,
+            Self::Approve(args) => approvals::decide(args, Choice::Approve).await,
+            Self::Deny(args) => approvals::decide(args, Choice::Deny).await,
             Self::Audit(args) => audit::run(args).await,
             Self::Operator(args) => roles::operator(args).await,
             Self::Webhook(args) => roles::webhook(args).await,

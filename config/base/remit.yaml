@@ -77,6 +77,16 @@ rules:
   - {apiGroups: [remit.dev], resources: [agents, agentpolicies], verbs: [create, update, patch, delete, deletecollection]}
 ---
 # Source: remit/templates/people.yaml
+# Bind this to a policy's approvers. It lets them see held calls; admission lets only those listed decide.
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  name: remit-approver
+  labels: {app.kubernetes.io/name: remit, rbac.authorization.k8s.io/aggregate-to-edit: "true"}
+rules:
+  - {apiGroups: [remit.dev], resources: [approvals], verbs: [get, list, watch, update, patch]}
+---
+# Source: remit/templates/people.yaml
 # Bind this in a team's namespace to read its records, or in Remit's to read them all.
 apiVersion: rbac.authorization.k8s.io/v1
 kind: ClusterRole
@@ -100,6 +110,8 @@ rules:
   - apiGroups: [remit.dev]
     resources: [governors/status, agentnamespaces/status, exemptions/status, killswitches/status, agents/status, agentpolicies/status]
     verbs: [patch]
+  - {apiGroups: [remit.dev], resources: [approvals], verbs: [list, watch, create, delete]}
+  - {apiGroups: [remit.dev], resources: [approvals/status], verbs: [patch]}
   - {apiGroups: [remit.dev], resources: [governors], resourceNames: [default], verbs: [create, patch]}
   - {apiGroups: [""], resources: [namespaces, pods], verbs: [get, list, watch]}
   - {apiGroups: [""], resources: [configmaps], verbs: [list, watch, create, patch]}
@@ -163,7 +175,7 @@ metadata:
   namespace: remit-system
   labels: {app.kubernetes.io/name: remit}
 rules:
-  - {apiGroups: [""], resources: [services/proxy], resourceNames: ["https:remit-authority:443"], verbs: [get]}
+  - {apiGroups: [""], resources: [services/proxy], resourceNames: ["https:remit-authority:443"], verbs: [get, create]}
 ---
 # Source: remit/templates/rbac.yaml
 apiVersion: rbac.authorization.k8s.io/v1

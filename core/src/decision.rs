@@ -1,10 +1,11 @@
 //! The verdict on one call. The sidecar and `remit test` both ask [`Judge::decide`].
 //!
 //! ```text
-//! upstream ─► mandate ─► tool rules and arguments ─► request DLP ─► rates and session limits
+//! upstream ─► mandate ─► tool rules and arguments ─► request DLP ─► rates and session limits ─► approval
 //! ```
 
 mod arguments;
+mod asks;
 mod paths;
 mod rules;
 #[cfg(test)]
@@ -20,6 +21,7 @@ pub use self::arguments::Arguments;
 pub use self::usage::Usage;
 pub use self::verdict::{Refusal, Verdict};
 use crate::{
+    approval::Ask,
     bundle::Bundle,
     catalogue::{Protocol, Upstream},
     dlp::{DlpScope, Scan},
@@ -76,8 +78,19 @@ impl Judge<'_> {
         usage: &Usage,
         content: impl FnOnce(&mut Scan),
     ) -> Verdict {
+        self.decide_approved(call, usage, &[], content)
+    }
+
+    /// The same for a call whose `approved` asks a person has met.
+    pub fn decide_approved(
+        &self,
+        call: &Call<'_>,
+        usage: &Usage,
+        approved: &[Ask],
+        content: impl FnOnce(&mut Scan),
+    ) -> Verdict {
         let mut verdict = Verdict::default();
-        if let Err(refusal) = self.steps(call, usage, content, &mut verdict) {
+        if let Err(refusal) = self.steps(call, usage, approved, content, &mut verdict) {
             verdict.refuse(refusal);
         }
         verdict
@@ -87,6 +100,7 @@ impl Judge<'_> {
         &self,
         call: &Call<'_>,
         usage: &Usage,
+        approved: &[Ask],
         content: impl FnOnce(&mut Scan),
         verdict: &mut Verdict,
     ) -> Result<(), Refusal> {
@@ -112,7 +126,11 @@ impl Judge<'_> {
             content(&mut scan);
             verdict.weigh_scan(&scan, "request")?;
         }
-        if housekeeping { Ok(()) } else { usage.admit(self, call, verdict) }
+        if housekeeping {
+            return Ok(());
+        }
+        self.gather_asks(call, approved, verdict);
+        usage.admit(self, call, verdict)
     }
 
     /// False in Monitor mode.
@@ -147,6 +165,7 @@ impl Judge<'_> {
     /// Whether the verdict on an action depends on its arguments.
     pub fn reads_arguments(&self, upstream: &Upstream, action: &Action<'_>) -> bool {
         self.names_arguments(upstream, action)
+            || self.may_ask(upstream, action)
             || self.policies().any(|(policy, _)| !rules::protected_paths(policy).is_empty())
     }
 

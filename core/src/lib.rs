@@ -6,6 +6,7 @@
 //! policy ────┘
 //! ```
 
+pub mod approval;
 pub mod audit;
 pub mod bundle;
 pub mod catalogue;

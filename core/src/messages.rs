@@ -133,6 +133,8 @@ pub struct Sync {
     pub agents: Vec<(AgentName, Publication)>,
     /// Absent until the operator has read it.
     pub issuer: Option<TokenIssuer>,
+    #[serde(default)]
+    pub logins: Vec<LoginKeys>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -141,6 +143,33 @@ pub enum Publication {
     /// The signed bundle.
     Bundle(String),
     Deleted,
+}
+
+/// An OIDC issuer whose tokens the authority accepts from people.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, schemars::JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct Login {
+    /// As its tokens' `iss` spells it.
+    #[schemars(length(max = 512), pattern(r"^https?://[^?#@ ]+$"))]
+    pub issuer: String,
+    /// What a token's `aud` must include.
+    #[schemars(length(min = 1, max = 512))]
+    pub audience: String,
+    /// The claim that lists a person's groups. Default: groups.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(length(min = 1, max = 256))]
+    pub groups_claim: Option<String>,
+    /// Groups that may read every namespace's records.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(length(max = 64), inner(length(min = 1, max = 256)))]
+    pub auditors: Vec<String>,
+}
+
+/// A login and its JSON Web Key Set.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct LoginKeys {
+    pub login: Login,
+    pub keys: serde_json::Value,
 }
 
 /// The cluster's service account issuer and its JSON Web Key Set.

@@ -11,9 +11,11 @@ use serde_json::Number;
 
 pub use self::{expression::Expression, rate::Rate};
 use crate::{
+    approval::{ApprovalSettings, Trigger},
     dlp::DlpRule,
     mandate::Mode,
     pattern::{Glob, Grant},
+    source::beneath,
 };
 
 /// How each call is checked.
@@ -30,6 +32,12 @@ pub struct PolicySpec {
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(max = 64), extend("x-kubernetes-list-type" = "map", "x-kubernetes-list-map-keys" = ["name"]))]
     pub dlp: Vec<DlpRule>,
+    /// A call that fires any of these waits for a person's approval.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(length(max = 64))]
+    pub ask_when: Vec<Trigger>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub approval: Option<ApprovalSettings>,
 }
 
 /// Rules for every action but model calls.
@@ -60,7 +68,7 @@ pub struct ToolRule {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(length(min = 1, max = 63))]
     pub upstream: Option<String>,
-    /// Allow (the default) or Block. Block holds in Monitor mode too.
+    /// Allow (the default), Ask or Block. Block holds in Monitor mode too.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub action: Option<ToolAction>,
     /// How often each pod may call the matching tools, together: `10/hour`.
@@ -79,6 +87,7 @@ pub struct ToolRule {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub enum ToolAction {
     Allow,
+    Ask,
     Block,
 }
 
@@ -108,6 +117,12 @@ pub struct ArgumentRule {
 }
 
 impl PolicySpec {
+    /// Whether it can hold a call for approval.
+    pub fn asks(&self) -> bool {
+        let mut rules = self.tools.iter().flat_map(|tools| &tools.rules);
+        !self.ask_when.is_empty() || rules.any(|rule| rule.action == Some(ToolAction::Ask))
+    }
+
     /// What the types alone cannot rule out, as (field beneath the spec, message).
     pub fn problems(&self) -> Vec<(String, String)> {
         let mut problems = Vec::new();
@@ -123,6 +138,18 @@ impl PolicySpec {
             {
                 problems.push((format!("tools.protectedPaths[{index}]"), "is empty".into()));
             }
+        }
+        problems.extend(beneath(
+            "approval",
+            self.approval.iter().flat_map(ApprovalSettings::problems).collect(),
+        ));
+        for (index, _) in
+            self.ask_when.iter().enumerate().filter(|(_, trigger)| **trigger == Trigger::default())
+        {
+            problems.push((
+                format!("askWhen[{index}]"),
+                "has no condition; to hold every call, write tool: \"*\"".into(),
+            ));
         }
         let mut names = BTreeSet::new();
         for (index, rule) in self.dlp.iter().enumerate() {

@@ -62,6 +62,11 @@ reasons! {
     DlpBlocked = 8, 403, "A DLP rule that blocks has matched.";
     RateLimited = 17, 429, "The mandate's or a rule's rate is used up.";
     BudgetExhausted = 17, 403, "A session budget is used up.";
+    ApprovalPending = 14, 403, "The call is held until a person approves it.";
+    ApprovalDenied = 15, 403, "An approver denied the call.";
+    ApprovalTimedOut = 16, 403, "Nobody approved the call in time.";
+    ApprovalUsed = 17, 403, "The approval went to another copy of the call, or no longer fits it.";
+    ApprovalUnavailable = 99, 503, "The call needs approval, and cannot be held just now.";
     CredentialMissing = 17, 403, "The upstream's credential is absent or unusable.";
     ResponseTooLarge = 17, 403, "The response is over a size limit.";
     MalformedResponse = 99, 502, "A response that must be inspected is unreadable.";

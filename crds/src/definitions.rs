@@ -2,7 +2,10 @@
 
 use crate::{
     Kind,
-    kinds::{Agent, AgentNamespace, AgentPolicy, Exemption, GOVERNOR_NAME, Governor, KillSwitch},
+    kinds::{
+        Agent, AgentNamespace, AgentPolicy, Approval, Exemption, GOVERNOR_NAME, Governor,
+        KillSwitch,
+    },
 };
 use kube::CustomResourceExt;
 use serde_json::{Value, json};
@@ -25,8 +28,23 @@ pub(crate) fn spec_schema(kind: Kind) -> Value {
     derived(kind).pointer(&format!("{SCHEMA}/properties/spec")).cloned().unwrap_or_default()
 }
 
-/// The definition that the chart installs.
-pub fn definition(kind: Kind) -> Value {
+/// Every definition that the chart installs.
+pub fn definitions() -> Vec<Value> {
+    // An Approval grants nothing by inheritance, so it is no [`Kind`], and the API server may prune it.
+    let mut approval = json!(Approval::crd());
+    approval.pointer_mut(SCHEMA).into_iter().for_each(start_unobserved);
+    Kind::ALL.into_iter().map(definition).chain([approval]).collect()
+}
+
+/// Tools that wait for readiness would otherwise take an object with no status as done.
+fn start_unobserved(schema: &mut Value) {
+    json_patch::merge(
+        schema,
+        &json!({"properties": {"status": {"default": {"observedGeneration": -1}}}}),
+    );
+}
+
+fn definition(kind: Kind) -> Value {
     let mut crd = derived(kind);
     if let Some(Value::Array(columns)) =
         crd.pointer_mut("/spec/versions/0/additionalPrinterColumns")
@@ -44,9 +62,7 @@ pub fn definition(kind: Kind) -> Value {
             schema.pointer_mut("/properties/spec").into_iter().for_each(keep_unknown_fields);
             json_patch::merge(schema, &json!({"x-kubernetes-preserve-unknown-fields": true}));
         }
-        // Tools that wait for readiness would otherwise take an object with no status as done.
-        let status = json!({"default": {"observedGeneration": -1}});
-        json_patch::merge(schema, &json!({"properties": {"status": status}}));
+        start_unobserved(schema);
         if kind == Kind::Governor {
             let rule = json!({"rule": format!("self.metadata.name == '{GOVERNOR_NAME}'"), "message": "the one Governor is named default"});
             json_patch::merge(schema, &json!({"x-kubernetes-validations": [rule]}));
@@ -75,9 +91,10 @@ mod tests {
     #[test]
     fn the_charts_definitions_are_current() {
         let folder = Path::new(env!("CARGO_MANIFEST_DIR")).join("../charts/remit/files/crds");
-        for kind in Kind::ALL {
-            let path = folder.join(format!("{}.yaml", kind.resource().plural));
-            let yaml = serde_yaml::to_string(&definition(kind)).unwrap();
+        for definition in definitions() {
+            let kind = definition["spec"]["names"]["plural"].as_str().unwrap();
+            let path = folder.join(format!("{kind}.yaml"));
+            let yaml = serde_yaml::to_string(&definition).unwrap();
             let yaml = format!("# Generated from the Rust types by `make generate`.\n{yaml}");
             if env::var_os("REMIT_GENERATE").is_some() {
                 fs::create_dir_all(&folder).unwrap();

@@ -25,7 +25,7 @@ mod snapshot;
 mod tests;
 
 pub use cache::{Cache, Change};
-pub use definitions::definition;
+pub use definitions::definitions;
 pub use key::{API_VERSION, GROUP, Key, Kind, is_name};
 pub use object::{Object, Spec};
 pub use resolve::{Broken, Cause, MAX_DEPTH, ResolvedAgent, ResolvedNamespace, Waivers};

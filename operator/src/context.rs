@@ -30,9 +30,13 @@ use crate::queue::{Queue, Schedules};
 /// The field manager of all that the operator writes, and the name of its ClusterRole.
 pub(crate) const OPERATOR: &str = "remit-operator";
 
+const OUTSIDE_PATIENCE: std::time::Duration = std::time::Duration::from_secs(5);
+
 pub(crate) struct Context {
     pub(crate) config: Config,
     pub(crate) client: Client,
+    /// For what lies outside the cluster: notify targets and logins.
+    pub(crate) outside: reqwest::Client,
     pub(crate) events: Recorder,
     pub(crate) metrics: Metrics,
     pub(crate) keys: Keys,
@@ -83,6 +87,10 @@ impl Context {
         let (queue, schedules) = Queue::new();
         let (home, writes) = (Some(config.namespace.as_str()), &metrics.writes);
         let context = Self {
+            outside: reqwest::Client::builder()
+                .timeout(OUTSIDE_PATIENCE)
+                .redirect(reqwest::redirect::Policy::none())
+                .build()?,
             events: Recorder::new(client.clone(), OPERATOR.into()),
             installation: role.owner_ref(&()).map_or(Value::Null, |owner| json!(owner)),
             bundles: Bundles::default(),

@@ -26,7 +26,7 @@ use crate::context::Context;
 use crate::mirror::Place;
 use crate::pods::{RUNNING, RunningPod};
 use crate::queue::{Schedule, Schedules};
-use crate::sync;
+use crate::{approvals, sync};
 
 const FIRST_RETRY: Duration = Duration::from_millis(250);
 const LAST_RETRY: Duration = Duration::from_secs(30);
@@ -60,7 +60,7 @@ pub(crate) async fn run(context: Arc<Context>, schedules: Schedules) {
         };
         let controllers =
             select_all(schedules.into_iter().map(|schedule| Box::pin(control(context, schedule))));
-        tokio::select! { () = dispatching => {}, () = sync::run(context) => {}, _ = controllers => {} }
+        tokio::select! { () = dispatching => {}, () = sync::run(context) => {}, () = approvals::run(context) => {}, _ = controllers => {} }
     };
     tokio::select! { () = context.cache.clone().run() => {}, () = watch_builtin_kinds(context) => {}, () = working => {} }
 }

@@ -8,13 +8,16 @@
 //! A reconciler reads caches, works out what should be, and writes only what differs, so a cluster at rest causes no
 //! writes. Bundles reach sidecars without waiting for any of those writes.
 
+mod approvals;
 mod bundles;
 mod ca;
 mod context;
 mod controllers;
 mod keys;
+mod logins;
 mod metrics;
 mod mirror;
+mod notify;
 mod owned;
 mod pods;
 mod queue;

@@ -5,7 +5,7 @@ use std::time::Duration;
 use anyhow::Context as _;
 use kube::api::ListParams;
 use kube::{Api, Client};
-use remit_core::messages::{Sync, Synced, TokenIssuer};
+use remit_core::messages::{LoginKeys, Sync, Synced, TokenIssuer};
 use remit_crds::kinds::Governor;
 use remit_crds::{Key, Kind};
 use remit_transport::backoff::Backoff;
@@ -51,13 +51,20 @@ pub(crate) async fn run(context: &Context) {
             }
         }
     };
-    tokio::join!(probing, fetching, publish(context, heard.subscribe(), issuer.subscribe()));
+    let logins = watch::Sender::default();
+    tokio::join!(
+        probing,
+        fetching,
+        crate::logins::follow(context, &logins),
+        publish(context, heard.subscribe(), issuer.subscribe(), logins.subscribe())
+    );
 }
 
 async fn publish(
     context: &Context,
     heard: watch::Receiver<Instant>,
     issuer: watch::Receiver<Option<TokenIssuer>>,
+    logins: watch::Receiver<Vec<LoginKeys>>,
 ) {
     let mut backoff = Backoff::new("cannot sync with the authority");
     let mut since: Option<Uuid> = None;
@@ -69,6 +76,7 @@ async fn publish(
             list_sidecars,
             agents: context.bundles.take_unsent(since.is_none()),
             issuer: issuer.borrow().clone(),
+            logins: logins.borrow().clone(),
         };
         let in_touch = heard.borrow().elapsed() < API_SILENCE;
         let synced = if in_touch {

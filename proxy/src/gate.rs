@@ -1,5 +1,6 @@
 //! What every call passes, whatever its protocol: the lease, the decision and the record.
 
+mod hold;
 mod metrics;
 mod record;
 mod visit;
@@ -19,8 +20,9 @@ use remit_core::decision::{Judge, Refusal, Usage};
 use remit_core::mandate::Mode;
 use remit_core::reason::Reason;
 use remit_transport::audit::AuditLog;
+use remit_transport::holds::Holds;
 use remit_transport::uplink::{Lease, Standing};
-use tokio::sync::watch;
+use tokio::sync::{Semaphore, watch};
 
 use self::metrics::Metrics;
 pub(crate) use self::record::{Refused, Subject};
@@ -38,6 +40,7 @@ pub struct Setup {
     /// Holds until the first bundle arrives.
     pub initial_mode: Mode,
     pub audit: AuditLog,
+    pub holds: Arc<dyn Holds>,
     /// Signs AIP tokens.
     pub key: SigningKey,
     /// A folder with a file for each upstream's secret.
@@ -51,6 +54,8 @@ pub struct Gate {
     metrics: Metrics,
     usage: Usage,
     started: Instant,
+    /// A permit for each held call that waits.
+    waiting: Semaphore,
     edition: Mutex<Arc<Edition>>,
     pub(crate) room: Room,
     pub(crate) conversations: Conversations,
@@ -86,6 +91,7 @@ impl Gate {
             metrics: Metrics::new(registry)?,
             usage: Usage::default(),
             started: Instant::now(),
+            waiting: Semaphore::new(hold::MAX_WAITING),
             edition: Mutex::new(Arc::new(edition)),
             room: Room::default(),
             conversations: Conversations::default(),

@@ -45,7 +45,8 @@ pub(crate) async fn call(mut visit: Visit, mut head: Head, body: Body) -> Answer
     let hash = |_: &_, index| {
         arguments.get(index).map(|[json]: &[Json<'_>; 1]| arguments_hash(*json)).unwrap_or_default()
     };
-    let (calls, (redactions, redacted)) = visit.admit(&call, content, hash)?;
+    let (calls, (redactions, redacted)) =
+        visit.admit_or_hold(&call, content, hash, std::future::pending()).await?;
     let changed = redacted.is_some() || redactions.query.is_some();
     head.redact(redactions);
     let body = redacted.map_or(whole, |redacted| visit.terms.gate.room.adopt(redacted));

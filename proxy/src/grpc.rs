@@ -78,7 +78,8 @@ pub(crate) async fn call(visit: Visit, mut head: Head, mut body: Body) -> Answer
         messages::mask(&mut first, scan);
         head.scan(visit.upstream(), scan)
     };
-    let (calls, redactions) = visit.admit(&call, content, |_, _| String::new())?;
+    let (calls, redactions) =
+        visit.admit_or_hold(&call, content, |_, _| String::new(), std::future::pending()).await?;
     head.redact(redactions);
     let subject = calls.first().cloned().unwrap_or_default();
     if !scan.is_empty() {

@@ -73,11 +73,12 @@ impl Server {
     pub(crate) fn serve_redirected(self: &Arc<Self>, listener: TcpListener) {
         self.accept(listener, |server, stream, slot| async move {
             let terms = server.gate.terms();
-            let plan = names::original_destination(&stream).and_then(|address| {
+            let plan = async {
+                let address = names::original_destination(&stream)?;
                 let (host, label) = server.names.behind(&terms.bundle().catalogue, address.ip());
-                Plan::new(terms, host, address.port(), label).ok()
-            });
-            match plan {
+                Plan::new(terms, host, address.port(), label).await.ok()
+            };
+            match plan.await {
                 Some(plan) => plan.follow(server, stream, slot).await,
                 // A reset, so that the client fails at once, whatever its protocol.
                 None => drop(SockRef::from(&stream).set_linger(Some(Duration::ZERO))),

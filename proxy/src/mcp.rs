@@ -6,6 +6,7 @@
 mod conversation;
 mod endpoint;
 mod inbound;
+mod keep_alive;
 mod message;
 mod mirror;
 mod outbound;

@@ -73,13 +73,14 @@ pub(crate) async fn call(mut visit: Visit, mut head: Head, body: Body) -> Answer
             body.as_deref().unwrap_or(&whole),
         )
     };
-    let (calls, (redactions, redacted)) = match visit.admit(&call, content, hash) {
-        Ok(admitted) => admitted,
-        Err(refused) => {
-            streamed.into_iter().for_each(discard);
-            return Err(refused);
-        }
-    };
+    let (calls, (redactions, redacted)) =
+        match visit.admit_or_hold(&call, content, hash, std::future::pending()).await {
+            Ok(admitted) => admitted,
+            Err(refused) => {
+                streamed.into_iter().for_each(discard);
+                return Err(refused);
+            }
+        };
     head.redact(redactions);
     let body = streamed.unwrap_or_else(|| {
         head.whole(redacted.map_or(whole, |redacted| visit.terms.gate.room.adopt(redacted)))

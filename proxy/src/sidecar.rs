@@ -33,6 +33,7 @@ pub async fn run(
             standing,
             initial_mode,
             audit,
+            holds: uplink.holds(),
             key,
             credentials: pod::CREDENTIALS_DIR.into(),
             lookup,

@@ -38,6 +38,7 @@ pub(crate) async fn answer(
     let terms = server.gate.terms();
     if request.method() == Method::CONNECT && matches!(arrival, Arrival::AtProxy { .. }) {
         return connect(server, terms, slot, request)
+            .await
             .unwrap_or_else(|refused| refusal::respond(Protocol::Http, &refused));
     }
     let (parts, body) = request.into_parts();
@@ -116,12 +117,17 @@ async fn stray(terms: &Terms, mut head: Head, body: Body) -> Answer {
     }
 }
 
-fn connect(server: &Arc<Server>, terms: Terms, slot: &Slot, request: Request<Body>) -> Answer {
+async fn connect(
+    server: &Arc<Server>,
+    terms: Terms,
+    slot: &Slot,
+    request: Request<Body>,
+) -> Answer {
     let Some((host, port)) = request.uri().host().zip(request.uri().port_u16()) else {
         return Err(terms
             .refuse(&Subject::default(), Refusal::malformed("CONNECT needs a host and a port")));
     };
-    let plan = Plan::new(terms, route::plain_host(host), port, None)?;
+    let plan = Plan::new(terms, route::plain_host(host), port, None).await?;
     let (owner, slot) = (server.clone(), slot.clone());
     server.tasks.spawn(async move {
         if let Ok(stream) = hyper::upgrade::on(request).await {

@@ -26,7 +26,7 @@ pub(crate) fn with_json(
     Ok(request.header(header::CONTENT_TYPE, "application/json").body(serde_json::to_vec(body)?))
 }
 
-pub(crate) async fn send(request: RequestBuilder) -> anyhow::Result<Vec<u8>> {
+pub async fn send(request: RequestBuilder) -> anyhow::Result<Vec<u8>> {
     let response = request.send().await?;
     let (status, body) = (response.status(), response.bytes().await?);
     if !status.is_success() {

@@ -7,6 +7,7 @@ pub mod admin;
 pub mod audit;
 pub mod backoff;
 pub mod exchange;
+pub mod holds;
 pub mod lookup;
 pub mod random;
 pub mod server;

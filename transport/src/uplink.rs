@@ -23,6 +23,7 @@ use uuid::Uuid;
 
 pub use self::lease::{Lease, Standing};
 use crate::audit::AuditLog;
+use crate::holds::Holds;
 use crate::lookup::Lookup;
 use crate::shutdown::CancellationToken;
 
@@ -48,6 +49,7 @@ impl Config {
 
 pub struct Uplink {
     audit: AuditLog,
+    holds: Arc<dyn Holds>,
     key: SigningKey,
     standing: watch::Receiver<Standing>,
     stop: CancellationToken,
@@ -86,6 +88,7 @@ impl Uplink {
         let leasing =
             lease::Holder::new(Arc::clone(&config), standing_sender).run(authority.clone());
         tokio::spawn(stop.clone().run_until_cancelled_owned(leasing));
+        let holds = Arc::new(authority.clone());
         let (log, stopping) = (audit.clone(), stop.clone());
         shipper.spawn(async move {
             tokio::select! {
@@ -94,11 +97,15 @@ impl Uplink {
             }
         });
         shipper.close();
-        Ok(Self { audit, key, standing, stop, shipper })
+        Ok(Self { audit, holds, key, standing, stop, shipper })
     }
 
     pub fn audit(&self) -> AuditLog {
         self.audit.clone()
+    }
+
+    pub fn holds(&self) -> Arc<dyn Holds> {
+        self.holds.clone()
     }
 
     /// Changes with each new bundle and each renewal. A lease that simply runs out is not announced.

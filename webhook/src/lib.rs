@@ -11,6 +11,7 @@
 
 pub mod attestation;
 
+mod approval;
 mod authorship;
 mod check;
 mod notice;

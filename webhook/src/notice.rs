@@ -43,6 +43,7 @@ pub enum Reason {
     CaptureConflict,
     Tampered,
     WrittenByAgent,
+    NotAnApprover,
 }
 
 impl Reason {

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use axum::extract::{FromRequestParts, Path};
 use axum::http::request::Parts;
+use remit_core::approval::Person;
 use remit_core::messages::{AgentName, OPERATOR_PATH, TOKEN_HEADER};
 use remit_transport::server::Peer;
 use spiffe::SpiffeId;
@@ -37,7 +38,7 @@ impl FromRequestParts<Arc<Authority>> for Operator {
 pub(super) struct AgentSidecar {
     pub(super) id: Uuid,
     pub(super) agent: AgentName,
-    agent_id: String,
+    pub(super) agent_id: String,
 }
 
 impl AgentSidecar {
@@ -80,11 +81,30 @@ impl FromRequestParts<Arc<Authority>> for Auditor {
         parts: &mut Parts,
         authority: &Arc<Authority>,
     ) -> Result<Self, Refusal> {
-        let token = parts.headers.get(TOKEN_HEADER).and_then(|token| token.to_str().ok());
-        let token = token.ok_or_else(|| {
-            Refusal::Unauthenticated(format!("this needs a token in {TOKEN_HEADER}"))
-        })?;
-        let namespace = authority.issuer.auditor_namespace(token)?;
-        Ok(Self { only: (namespace != authority.namespace).then_some(namespace) })
+        Ok(Self { only: authority.issuer.audited_namespace(token(parts)?, &authority.namespace)? })
     }
+}
+
+/// Anyone with a token from the cluster or a login.
+pub(super) struct SignedIn(pub(super) Person);
+
+impl FromRequestParts<Arc<Authority>> for SignedIn {
+    type Rejection = Refusal;
+
+    async fn from_request_parts(
+        parts: &mut Parts,
+        authority: &Arc<Authority>,
+    ) -> Result<Self, Refusal> {
+        authority.issuer.person(token(parts)?).map(Self)
+    }
+}
+
+fn token(parts: &Parts) -> Result<&str, Refusal> {
+    let header = |name| parts.headers.get(name)?.to_str().ok();
+    let token = header(TOKEN_HEADER).or_else(|| header("authorization")?.strip_prefix("Bearer "));
+    token.ok_or_else(|| {
+        Refusal::Unauthenticated(format!(
+            "this needs a token, as a bearer token or in {TOKEN_HEADER}"
+        ))
+    })
 }

@@ -38,3 +38,27 @@ CREATE TABLE segments (
   body BLOB NOT NULL,
   PRIMARY KEY (sidecar, first)
 ) STRICT;
+
+-- Calls that wait for a person. Times are milliseconds since 1970.
+CREATE TABLE holds (
+  id TEXT PRIMARY KEY,
+  namespace TEXT NOT NULL,
+  agent TEXT NOT NULL,
+  -- A hash of the agent, the call and the ask.
+  key TEXT NOT NULL,
+  phase TEXT NOT NULL,
+  -- When time alone next changes its phase, or deletes it.
+  due INTEGER NOT NULL,
+  expires INTEGER NOT NULL,
+  ruling TEXT,
+  -- Whether the agent has been told how it ended.
+  told INTEGER NOT NULL DEFAULT 0,
+  announced INTEGER NOT NULL DEFAULT 0,
+  claimant TEXT,
+  agent_id TEXT NOT NULL,
+  ask TEXT NOT NULL,
+  call TEXT NOT NULL
+) STRICT;
+CREATE INDEX holds_by_key ON holds (key);
+CREATE INDEX holds_by_agent ON holds (namespace, agent);
+CREATE INDEX holds_by_due ON holds (due);

@@ -5,6 +5,7 @@ resources:
   - crds/agentnamespaces.yaml
   - crds/agentpolicies.yaml
   - crds/agents.yaml
+  - crds/approvals.yaml
   - crds/exemptions.yaml
   - crds/governors.yaml
   - crds/killswitches.yaml

@@ -15,6 +15,15 @@ metadata:
 rules:
   - {apiGroups: [remit.dev], resources: [agents, agentpolicies], verbs: [create, update, patch, delete, deletecollection]}
 ---
+# Bind this to a policy's approvers. It lets them see held calls; admission lets only those listed decide.
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  name: remit-approver
+  labels: {app.kubernetes.io/name: remit, rbac.authorization.k8s.io/aggregate-to-edit: "true"}
+rules:
+  - {apiGroups: [remit.dev], resources: [approvals], verbs: [get, list, watch, update, patch]}
+---
 # A token of this account reads every namespace's audit records.
 apiVersion: v1
 kind: ServiceAccount
@@ -41,7 +50,7 @@ metadata:
   namespace: {{ .Release.Namespace }}
   labels: {app.kubernetes.io/name: remit}
 rules:
-  - {apiGroups: [""], resources: [services/proxy], resourceNames: ["https:remit-authority:443"], verbs: [get]}
+  - {apiGroups: [""], resources: [services/proxy], resourceNames: ["https:remit-authority:443"], verbs: [get, create]}
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: RoleBinding

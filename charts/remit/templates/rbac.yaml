@@ -11,6 +11,8 @@ rules:
   - apiGroups: [remit.dev]
     resources: [governors/status, agentnamespaces/status, exemptions/status, killswitches/status, agents/status, agentpolicies/status]
     verbs: [patch]
+  - {apiGroups: [remit.dev], resources: [approvals], verbs: [list, watch, create, delete]}
+  - {apiGroups: [remit.dev], resources: [approvals/status], verbs: [patch]}
   - {apiGroups: [remit.dev], resources: [governors], resourceNames: [default], verbs: [create, patch]}
   - {apiGroups: [""], resources: [namespaces, pods], verbs: [get, list, watch]}
   - {apiGroups: [""], resources: [configmaps], verbs: [list, watch, create, patch]}

@@ -13,7 +13,7 @@ use remit_authority::Local;
 use remit_core::audit::key_to_pem;
 use remit_core::messages::{AUDITOR_ACCOUNT, AUTHORITY_AUDIENCE, TOKEN_HEADER};
 
-use crate::cluster::ClusterArgs;
+use crate::cluster::{ClusterArgs, namespace_name};
 
 /// The shortest life that the API server gives a token.
 const TOKEN_SECONDS: i64 = 600;
@@ -40,14 +40,6 @@ pub(super) struct ExportArgs {
     /// The records of every namespace
     #[arg(short = 'A', long, conflicts_with_all = ["state", "namespace"])]
     all_namespaces: bool,
-}
-
-fn namespace_name(text: &str) -> Result<String, &'static str> {
-    let legal = |byte: u8| byte.is_ascii_lowercase() || byte.is_ascii_digit() || byte == b'-';
-    let valid = (1..=63).contains(&text.len()) && text.bytes().all(legal);
-    valid
-        .then(|| text.to_owned())
-        .ok_or("a namespace's name is up to 63 lower-case letters, digits and hyphens")
 }
 
 pub(super) async fn export(args: ExportArgs) -> anyhow::Result<()> {

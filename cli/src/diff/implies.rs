@@ -92,6 +92,7 @@ impl Implies for Demand {
     fn implies(&self, other: &Self) -> bool {
         match (self, other) {
             (Self::Block, _) => true,
+            (Self::Ask(ours), Self::Ask(theirs)) => ours == theirs,
             (Self::Rate(ours), Self::Rate(theirs)) => {
                 ours.calls() <= theirs.calls() && ours.period() >= theirs.period()
             }

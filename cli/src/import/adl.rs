@@ -2,7 +2,7 @@
 
 use super::{
     Imported,
-    aip::{cannot_ask, exact, rule},
+    aip::{exact, rule},
     source::Source,
 };
 use crate::manifests::Document;
@@ -105,8 +105,7 @@ impl Passport<'_> {
             actions.push(exact(self.source, &at, &name)?);
             let confirmation = format!("{at}.requires_confirmation");
             if self.take(&confirmation)? == Some(true) {
-                self.notes.push(self.source.note(&confirmation, cannot_ask(&name)));
-                tools.rules.push(rule(self.source.parse(&at, &name)?, Some(ToolAction::Block)));
+                tools.rules.push(rule(self.source.parse(&at, &name)?, Some(ToolAction::Ask)));
             }
         }
         let mut allow =

@@ -3,10 +3,12 @@
 use super::source::Source;
 use crate::manifests::Document;
 use remit_core::{
+    approval::{ApprovalSettings, Approver, ApproverKind, OnTimeout},
     dlp::{DlpAction, DlpRule, DlpScope},
     mandate::Mode,
     pattern::Grant,
     policy::{ArgumentRule, PolicySpec, ToolAction, ToolRule, Tools},
+    units::Duration,
 };
 use remit_protocols::aip::policy::{self as aip, Action, AgentIds};
 
@@ -30,6 +32,7 @@ pub(crate) fn translate(document: &Document) -> anyhow::Result<Option<Translated
         allowed: Vec::new(),
         tools: Tools::default(),
         dlp: Vec::new(),
+        approval: None,
         notes: Vec::new(),
     };
     let (name, mode) = if document.api_version().starts_with("aip.io/") {
@@ -39,7 +42,7 @@ pub(crate) fn translate(document: &Document) -> anyhow::Result<Option<Translated
     } else {
         return Ok(None);
     };
-    let Builder { allowed, mut tools, dlp, notes, .. } = builder;
+    let Builder { allowed, mut tools, dlp, approval, notes, .. } = builder;
     // A mandate has no mode of its own, so under monitor it is the policy that holds the list.
     let monitors = mode == Some(aip::Mode::Monitor);
     let grants = if monitors {
@@ -49,7 +52,13 @@ pub(crate) fn translate(document: &Document) -> anyhow::Result<Option<Translated
         allowed
     };
     let tools = (tools != Tools::default()).then_some(tools);
-    let policy = PolicySpec { mode: monitors.then_some(Mode::Monitor), tools, dlp };
+    let policy = PolicySpec {
+        mode: monitors.then_some(Mode::Monitor),
+        tools,
+        dlp,
+        approval,
+        ..PolicySpec::default()
+    };
     if let Some((field, problem)) = policy.problems().first() {
         return Err(source.error(field, problem));
     }
@@ -61,6 +70,7 @@ struct Builder<'a> {
     allowed: Vec<Grant>,
     tools: Tools,
     dlp: Vec<DlpRule>,
+    approval: Option<ApprovalSettings>,
     notes: Vec<String>,
 }
 
@@ -95,11 +105,19 @@ impl Builder<'_> {
             };
             self.add_dlp(&at, name, &regex, action, scope)?;
         }
-        if policy.hitl.is_some() {
-            self.notes.push(
-                self.source.note("hitl", "has no effect, because no call is held for approval"),
-            );
-        }
+        self.approval = policy.hitl.map(|aip::Hitl { approvers, timeout_seconds, on_timeout }| {
+            ApprovalSettings {
+                approvers: approvers
+                    .into_iter()
+                    .flatten()
+                    .map(|name| Approver { kind: ApproverKind::User, name })
+                    .collect(),
+                timeout: timeout_seconds.map(Duration::from_secs),
+                on_timeout: matches!(on_timeout, Some(aip::OnTimeout::Allow))
+                    .then_some(OnTimeout::Allow),
+                notify: Vec::new(),
+            }
+        });
         let id = match policy.agent_id {
             Some(AgentIds::One(id)) => Some(id),
             Some(AgentIds::Many(ids)) => ids.into_iter().next(),
@@ -207,10 +225,8 @@ impl Builder<'_> {
             self.allow(&format!("{at}.tool"), written.tool.as_str())?;
         }
         if action == Action::Ask {
-            self.notes
-                .push(self.source.note(&format!("{at}.action"), cannot_ask(written.tool.as_str())));
-        }
-        if action != Action::Allow {
+            self.tools.rules.push(ToolRule { action: Some(ToolAction::Ask), ..written });
+        } else if action == Action::Block {
             self.tools.rules.push(rule(written.tool, Some(ToolAction::Block)));
         } else if written != rule(written.tool.clone(), None) {
             self.tools.rules.push(written);
@@ -261,10 +277,6 @@ pub(super) fn rule(tool: remit_core::pattern::Glob, action: Option<ToolAction>) 
         strict_args: None,
         args: Default::default(),
     }
-}
-
-pub(super) fn cannot_ask(tool: &str) -> String {
-    format!("calls cannot be held for approval, so {tool} is blocked")
 }
 
 fn each<T>(field: &'static str, list: Option<Vec<T>>) -> impl Iterator<Item = (String, T)> {

@@ -81,9 +81,10 @@ fn assert_refusals(text: &str, cases: &[(&str, &str, Option<Reason>)]) {
 #[test]
 fn a_flat_policy_means_the_same_in_both_spellings() {
     assert_eq!(imported(FLAT).unwrap(), imported(FLAT_IN_LISTS).unwrap());
+    let hitl = "hitl: {approvers: [lead@acme.example], timeout_seconds: 90, on_timeout: allow}";
     assert_eq!(
-        imported(FLAT).unwrap().1,
-        ["f:8: tools.rules[2].action: calls cannot be held for approval, so send is blocked"]
+        imported(&format!("{FLAT}{hitl}")).unwrap().0[1]["spec"]["approval"],
+        json!({"approvers": [{"kind": "User", "name": "lead@acme.example"}], "timeout": "1m30s", "onTimeout": "Allow"})
     );
     assert_refusals(
         FLAT,
@@ -94,7 +95,7 @@ fn a_flat_policy_means_the_same_in_both_spellings() {
             ("write", "{}", Some(Reason::InvalidArgument)),
             ("read", r#"{"q": "KEY-1"}"#, Some(Reason::DlpBlocked)),
             ("remove", "{}", Some(Reason::ToolBlocked)),
-            ("send", "{}", Some(Reason::ToolBlocked)),
+            ("send", "{}", Some(Reason::ApprovalPending)),
             ("Read", "{}", Some(Reason::NotGranted)),
         ],
     );
@@ -150,12 +151,11 @@ permissions:
     );
     assert_eq!(
         objects[1]["spec"]["tools"],
-        json!({"rules": [{"tool": "send", "action": "Block"}], "protectedPaths": ["/etc"]})
+        json!({"rules": [{"tool": "send", "action": "Ask"}], "protectedPaths": ["/etc"]})
     );
     assert_eq!(
         notes,
         [
-            "f:4: tools[1].requires_confirmation: calls cannot be held for approval, so send is blocked",
             "f:9: permissions.filesystem.denied_paths[1]: is not imported: a protected path has no *",
             "f:10: permissions.execution.allow_shell: is not imported, and Remit does not enforce it",
         ]

@@ -90,6 +90,7 @@ pub(crate) async fn run(
         standing,
         initial_mode: Mode::Enforce,
         audit,
+        holds: local.holds(),
         key,
         credentials,
         lookup: Lookup::default(),

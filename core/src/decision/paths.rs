@@ -27,6 +27,14 @@ pub(super) fn fits(path: &str, patterns: &[String]) -> bool {
             .any(|pattern| matches(path, pattern) && matches(&fold(path), &fold(pattern)))
 }
 
+/// Whether a server might take `text` for a path that fits, whether or not it begins at the root.
+pub(super) fn might_fit(text: &str, pattern: &str) -> bool {
+    let rooted = |path: &str| format!("/{}", fold(path).trim());
+    let path =
+        text.split_once("://").map_or(text, |(_, rest)| rest.trim_start_matches(|c| c != '/'));
+    matches(&rooted(path), &rooted(pattern))
+}
+
 fn matches(path: &str, pattern: &str) -> bool {
     let segments = resolve(path);
     if path.starts_with('/') != pattern.starts_with('/') || segments.first() == Some(&"..") {

@@ -79,6 +79,7 @@ impl Usage {
                 verdict.weigh(Err(refusal.by(rule.clone())), *enforced)?;
             }
         }
+        verdict.hold()?;
         counters.tool_calls = made;
         for (key, charge) in charges {
             counters.windows.entry(key).or_default().count(now, &charge);

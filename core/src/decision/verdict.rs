@@ -1,6 +1,7 @@
 use std::fmt::Display;
 
 use crate::{
+    approval::Ask,
     dlp::{DlpAction, Finding, Scan},
     mandate::{Breach, Violation},
     reason::Reason,
@@ -65,6 +66,8 @@ pub struct Verdict {
     pub observed: Option<Refusal>,
     /// The DLP rules that matched.
     pub findings: Vec<Finding>,
+    /// The approvals that the call lacks, if nothing else stops it. Until then it is refused as pending.
+    pub asks: Vec<Ask>,
 }
 
 impl Verdict {
@@ -72,7 +75,7 @@ impl Verdict {
     pub fn of(refusal: Refusal, enforced: bool) -> Self {
         let (refusal, observed) =
             if enforced { (Some(refusal), None) } else { (None, Some(refusal)) };
-        Self { refusal, observed, findings: Vec::new() }
+        Self { refusal, observed, ..Self::default() }
     }
 
     /// The verdict of a scan of the `part` of a call: "request" or "response".
@@ -85,6 +88,9 @@ impl Verdict {
     }
 
     pub(super) fn refuse(&mut self, refusal: Refusal) {
+        if refusal.reason != Reason::ApprovalPending {
+            self.asks.clear();
+        }
         (self.refusal, self.observed) = (Some(refusal), None);
     }
 

@@ -34,6 +34,19 @@ fn fold_once(text: &str) -> String {
     folded
 }
 
+/// Text in which whatever a screen would hide or reorder is spelled out, as JSON spells it.
+pub fn visible(text: &str) -> String {
+    let mut shown = String::with_capacity(text.len());
+    for c in text.chars() {
+        if is_invisible(c) || matches!(c, '\u{2028}' | '\u{2029}') {
+            shown.extend(c.encode_utf16(&mut [0; 2]).iter().map(|unit| format!("\\u{unit:04x}")));
+        } else {
+            shown.push(c);
+        }
+    }
+    shown
+}
+
 /// Controls, and Unicode's default-ignorable code points.
 fn is_invisible(c: char) -> bool {
     c.is_control()

@@ -5,7 +5,7 @@ mod fold;
 mod glob;
 mod grant;
 
-pub use fold::fold;
+pub use fold::{fold, visible};
 pub use glob::Glob;
 pub use grant::Grant;
 

@@ -5,6 +5,7 @@ use kube::{
     core::{Selector, SelectorExt},
 };
 use remit_core::{
+    approval::{ApprovalSettings, Trigger},
     dlp::DlpRule,
     mandate::Mode,
     policy::{PolicySpec, Tools},
@@ -39,6 +40,12 @@ pub struct AgentPolicySpec {
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(max = 64), extend("x-kubernetes-list-type" = "map", "x-kubernetes-list-map-keys" = ["name"]))]
     pub dlp: Vec<DlpRule>,
+    /// A call that fires any of these waits for a person's approval.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(length(max = 64))]
+    pub ask_when: Vec<Trigger>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub approval: Option<ApprovalSettings>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -53,7 +60,8 @@ pub struct AgentPolicyStatus {
 
 impl AgentPolicySpec {
     pub fn policy(&self) -> PolicySpec {
-        PolicySpec { mode: self.mode, tools: self.tools.clone(), dlp: self.dlp.clone() }
+        let Self { agent_selector: _, mode, tools, dlp, ask_when, approval } = self.clone();
+        PolicySpec { mode, tools, dlp, ask_when, approval }
     }
 
     /// A selector that cannot be read selects every Agent, since a policy only restricts.

@@ -1,4 +1,4 @@
-use super::{NAME, Observed};
+use super::{NAME, NotifyTarget, Observed};
 use crate::attestation::Registry;
 use k8s_openapi::apimachinery::pkg::util::intstr::IntOrString;
 use kube::CustomResource;
@@ -6,6 +6,7 @@ use remit_core::{
     bundle::DEFAULT_MAX_BODY_SIZE,
     clearance::Clearance,
     mandate::Mandate,
+    messages::Login,
     source::{Problem, beneath},
     units::{Duration, Size},
 };
@@ -51,6 +52,10 @@ pub struct GovernorSpec {
     pub registries: Vec<Registry>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub clearances: Option<Clearances>,
+    /// Where holds are announced.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(length(max = 64), extend("x-kubernetes-list-type" = "map", "x-kubernetes-list-map-keys" = ["name"]))]
+    pub notify: Vec<NotifyTarget>,
 }
 
 /// Where SVIDs come from.
@@ -80,6 +85,10 @@ pub struct AuthoritySettings {
     pub replicas: Option<i32>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub storage: Option<Storage>,
+    /// People's tokens, besides the cluster's own.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(length(max = 16))]
+    pub login: Vec<Login>,
 }
 
 /// Where the authority keeps its state. Default: SQLite on a 10Gi claim of the default class.
@@ -174,6 +183,10 @@ impl GovernorSpec {
         self.authority.as_ref()?.storage.as_ref()?.sqlite.as_ref()
     }
 
+    pub fn logins(&self) -> &[Login] {
+        self.authority.as_ref().map_or(&[], |authority| &authority.login)
+    }
+
     pub fn max_body_size(&self) -> Size {
         self.sidecar
             .as_ref()
@@ -222,6 +235,14 @@ impl GovernorSpec {
         let mut problems: Vec<Problem> = outside
             .map(|(field, _, range)| (field.into(), format!("must be between {range}")))
             .collect();
+        for (index, login) in self.logins().iter().enumerate() {
+            if self.logins().iter().take(index).any(|earlier| earlier.issuer == login.issuer) {
+                problems.push((
+                    format!("authority.login[{index}].issuer"),
+                    "is already in this list".into(),
+                ));
+            }
+        }
         for (index, registry) in self.registries.iter().enumerate() {
             problems.extend(beneath(format_args!("registries[{index}]"), registry.problems()));
         }

@@ -3,17 +3,21 @@
 mod agent;
 mod agent_namespace;
 mod agent_policy;
+mod approval;
 mod exemption;
 mod governor;
 mod kill_switch;
+mod notify;
 mod status;
 
 pub use agent::*;
 pub use agent_namespace::*;
 pub use agent_policy::*;
+pub use approval::*;
 pub use exemption::*;
 pub use governor::*;
 pub use kill_switch::*;
+pub use notify::*;
 pub use status::*;
 
 use crate::image::check_repository;

@@ -112,14 +112,16 @@ impl Snapshot {
 
     fn review_policy(&self, object: &Object, spec: &AgentPolicySpec) -> Vec<Finding> {
         let namespace = self.governing(&object.key);
-        match &namespace.broken {
+        let mut findings = references::of_approval("spec", &spec.policy(), self.governor());
+        findings.extend(match &namespace.broken {
             Some(broken) => vec![ungoverned(broken)],
             None => references::of_tools(
                 "spec",
                 spec.tools.as_ref(),
                 &namespace.catalogue.iter().collect::<Vec<_>>(),
             ),
-        }
+        });
+        findings
     }
 
     fn review_exemption(&self, spec: &ExemptionSpec, now: Timestamp) -> Vec<Finding> {

@@ -32,6 +32,11 @@ impl Snapshot {
         }
         findings.extend(loosened);
         findings.extend(clashes(object, spec, &above));
+        findings.extend(
+            spec.policy
+                .iter()
+                .flat_map(|policy| references::of_approval("spec.policy", policy, self.governor())),
+        );
         if let Some(mandate) = &spec.mandate {
             findings.extend(excesses(
                 &above.chain,

@@ -1,12 +1,13 @@
 //! Names in a mandate or a policy that the catalogue must define. A misspelt one would deny nothing.
 
 use super::{Fault, Finding};
+use crate::kinds::GovernorSpec;
 use crate::schema::{nearest, shortened};
 use remit_core::{
     catalogue::{Protocol, Upstream},
     mandate::Mandate,
     pattern::fold,
-    policy::Tools,
+    policy::{PolicySpec, Tools},
 };
 
 const NO_RESOURCE: &str = "the catalogue names no `resource` argument here";
@@ -84,6 +85,28 @@ pub(super) fn unserved(mandate: &Mandate, upstreams: &[&Upstream]) -> Vec<Findin
             Fault::Advice.at(format!("spec.mandate.allow[{index}].upstream"), message)
         })
         .collect()
+}
+
+pub(super) fn of_approval(
+    path: &str,
+    policy: &PolicySpec,
+    governor: &GovernorSpec,
+) -> Vec<Finding> {
+    let settings = policy.approval.clone().unwrap_or_default();
+    let mut findings = Vec::new();
+    if policy.asks() && settings.approvers.is_empty() {
+        findings.push(Fault::Advice.at(
+            format!("{path}.approval.approvers"),
+            "names nobody, so in a cluster every held call times out",
+        ));
+    }
+    for (index, name) in settings.notify.iter().enumerate() {
+        if !governor.notify.iter().any(|target| target.name == *name) {
+            let message = format!("{} is not in Governor/default spec.notify", shortened(name));
+            findings.push(Fault::Missing.at(format!("{path}.approval.notify[{index}]"), message));
+        }
+    }
+    findings
 }
 
 fn missing(entry: &str, name: &str, upstreams: &[&Upstream]) -> Option<Finding> {

@@ -228,3 +228,29 @@ fn over_http_it_stands_for_one_server_or_for_an_agents_whole_catalogue() {
         assert_eq!(home.decisions(), ["ALLOW echo", "DENY get-env"]);
     }
 }
+
+#[test]
+fn a_held_call_is_decided_from_another_terminal() {
+    let home = Home::new("agentId: laptop\ntools:\n  rules: [{tool: echo, action: ask}]\n");
+    let (mut proxy, state) =
+        (Running::start(&mut home.proxy(&["--", &everything()])), home.path(""));
+    proxy.ask(INITIALIZE);
+    let mut decided = |verb, message| {
+        std::thread::scope(|scope| {
+            let answer = scope.spawn(|| proxy.ask(&call("echo", message)));
+            let listed = eventually("the call is held", || {
+                Some(remit(&["approvals", "--state", &state]).success())
+                    .filter(|listed| listed.contains(message))
+                    .ok_or("it is not")
+            });
+            let id = listed.split(' ').next().unwrap();
+            remit(&[verb, id, "--state", &state]).success();
+            assert_eq!(remit(&["approve", id, "--state", &state, "--comment=again"]).code, Some(1));
+            answer.join().unwrap()
+        })
+    };
+    assert_eq!(decided("approve", "first")["result"]["content"][0]["text"], "Echo: first");
+    assert_eq!(decided("deny", "second")["error"]["code"], -32015);
+    proxy.stop();
+    assert_eq!(home.decisions(), ["HOLD echo", "ALLOW echo", "HOLD echo", "DENY echo"]);
+}

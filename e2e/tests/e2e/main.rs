@@ -4,6 +4,7 @@
 
 mod admission;
 mod aip_vectors;
+mod approvals;
 mod attestation;
 mod capture;
 mod checking;

@@ -21,6 +21,7 @@ pub(crate) struct Subject {
     pub(crate) arguments_hash: String,
     /// The call's first record, once it has one.
     pub(crate) event: Option<Uuid>,
+    pub(crate) hold: Option<Uuid>,
 }
 
 /// A refusal that has been recorded.
@@ -102,7 +103,12 @@ impl Terms {
             DlpEvent { rule: finding.name.clone(), scope, action }
         };
         Entry {
-            decision: if verdict.refusal.is_some() { Decision::Deny } else { Decision::Allow },
+            decision: match &verdict.refusal {
+                Some(refusal) if refusal.reason == Reason::ApprovalPending => Decision::Hold,
+                Some(_) => Decision::Deny,
+                None => Decision::Allow,
+            },
+            hold_id: subject.hold,
             error_code: cause.map(|cause| cause.reason.aip_code()),
             principal_id: bundle.principal.clone(),
             tool: subject.action.clone(),
@@ -122,7 +128,7 @@ impl Terms {
 
     fn refused(&self, subject: &Subject, refusal: &Refusal, event: Option<Uuid>) -> Refused {
         let rule = refusal.rule.as_ref().map(ToString::to_string);
-        let data = json!({
+        let mut data = json!({
             "aipCode": refusal.reason.aip_code(),
             "agentId": self.gate.setup.audit.agent_id(),
             "tool": subject.action.get(..subject.action.floor_char_boundary(MAX_SHOWN)),
@@ -130,6 +136,9 @@ impl Terms {
             "rule": rule,
             "eventId": event,
         });
+        if let (Some(hold), Some(data)) = (subject.hold, data.as_object_mut()) {
+            data.insert("holdId".into(), json!(hold));
+        }
         // Most clients show the message alone.
         let message =
             rule.map_or_else(|| refusal.to_string(), |rule| format!("{refusal} ({rule})"));

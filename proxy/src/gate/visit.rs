@@ -5,6 +5,7 @@ use std::sync::Arc;
 use ed25519_dalek::Signer;
 use http::{HeaderName, HeaderValue};
 use jiff::Timestamp;
+use remit_core::approval::Ask;
 use remit_core::audit::DlpScope;
 use remit_core::catalogue::{Assertion, Host, Upstream};
 use remit_core::decision::{Action, Call, Refusal, Verdict};
@@ -13,6 +14,7 @@ use remit_core::mandate::ceiling;
 use remit_core::reason::Reason;
 use remit_protocols::aip::Token;
 use remit_transport::random;
+use uuid::Uuid;
 
 use super::{Refused, Subject, Terms, next_look};
 use crate::upstream::{Client, credential};
@@ -72,11 +74,23 @@ impl Visit {
         content: impl FnOnce(&mut Scan) -> T,
         hash: impl Fn(&T, usize) -> String,
     ) -> Result<(Vec<Subject>, T), Refused> {
+        let (verdict, redacted) = self.decide(call, &[], content);
+        self.record_call(call, verdict, redacted, hash, None)
+    }
+
+    pub(super) fn decide<T: Default>(
+        &self,
+        call: &Call<'_>,
+        approved: &[Ask],
+        content: impl FnOnce(&mut Scan) -> T,
+    ) -> (Verdict, T) {
         let (terms, mut redacted) = (&self.terms, T::default());
         let timer = terms.gate.metrics.verification.start_timer();
         let mut verdict = match &terms.lapse {
             Some(lapse) => Verdict::of(lapse.clone(), true),
-            None => terms.judge().decide(call, &terms.gate.usage, |scan| redacted = content(scan)),
+            None => terms.judge().decide_approved(call, &terms.gate.usage, approved, |scan| {
+                redacted = content(scan)
+            }),
         };
         timer.observe_duration();
         if let (None, Err(missing)) = (&verdict.refusal, &self.credential)
@@ -87,11 +101,22 @@ impl Visit {
                 ..Verdict::of(missing.clone(), terms.enforces())
             };
         }
+        (verdict, redacted)
+    }
+
+    pub(super) fn record_call<T>(
+        &self,
+        call: &Call<'_>,
+        verdict: Verdict,
+        redacted: T,
+        hash: impl Fn(&T, usize) -> String,
+        hold: Option<Uuid>,
+    ) -> Result<(Vec<Subject>, T), Refused> {
         let record = |(index, action): (usize, &Action<'_>)| {
-            let mut subject = self.subject(action.name);
+            let mut subject = Subject { hold, ..self.subject(action.name) };
             if !call.housekeeping || verdict != Verdict::default() {
                 subject.arguments_hash = hash(&redacted, index);
-                subject.event = terms.record(&subject, verdict.clone(), DlpScope::Request)?;
+                subject.event = self.terms.record(&subject, verdict.clone(), DlpScope::Request)?;
             }
             Ok(subject)
         };

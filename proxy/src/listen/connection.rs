@@ -39,7 +39,7 @@ pub(crate) enum Plan {
 
 impl Plan {
     /// `label` is a name that the agent looked up to find `host`, for the record.
-    pub(crate) fn new(
+    pub(crate) async fn new(
         terms: Terms,
         host: String,
         port: u16,
@@ -53,7 +53,7 @@ impl Plan {
                 Ok(Self::Open(Origin { tls: scheme == Scheme::Https, host, port }))
             }
             Some((_, visit)) => {
-                Tunnel::to_upstream(visit, host, port).map(|tunnel| Self::Pass(tunnel.into()))
+                Tunnel::to_upstream(visit, host, port).await.map(|tunnel| Self::Pass(tunnel.into()))
             }
             None => {
                 Tunnel::elsewhere(terms, host, port, label).map(|tunnel| Self::Pass(tunnel.into()))

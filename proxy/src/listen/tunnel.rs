@@ -23,14 +23,20 @@ pub(crate) struct Tunnel {
 }
 
 impl Tunnel {
-    pub(super) fn to_upstream(visit: Visit, host: String, port: u16) -> Result<Self, Refused> {
+    pub(super) async fn to_upstream(
+        visit: Visit,
+        host: String,
+        port: u16,
+    ) -> Result<Self, Refused> {
         let call = Call {
             upstream: visit.upstream(),
             actions: &[Action::new(ACTION, Arguments::NONE)],
             housekeeping: false,
         };
-        let (mut subjects, ()) =
-            visit.admit(&call, |scan| scan.fixed("host", &host), |(), _| String::new())?;
+        // Nothing would tell that the caller had gone, so a connection that needs approval does not wait for it.
+        let (mut subjects, ()) = visit
+            .admit_or_hold(&call, |scan| scan.fixed("host", &host), |(), _| String::new(), async {})
+            .await?;
         Ok(Self {
             terms: visit.terms.clone(),
             visit: Some(visit),

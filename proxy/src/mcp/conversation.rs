@@ -8,6 +8,8 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use remit_protocols::json::Json;
 
+use tokio::sync::broadcast;
+
 use super::endpoint::Endpoints;
 use crate::gate::{Gate, Subject};
 
@@ -17,11 +19,23 @@ const MAX_AWAITED: usize = 4096;
 const DOUBT: Duration = Duration::from_secs(900);
 
 /// The calls that await a reply, in all of a sidecar's MCP sessions.
-#[derive(Default)]
 pub(crate) struct Conversations {
     table: Mutex<Table>,
     serial: AtomicU64,
     pub(super) endpoints: Endpoints,
+    /// The requests that clients cancel, for the calls that are held.
+    cancelled: broadcast::Sender<(Arc<str>, String)>,
+}
+
+impl Default for Conversations {
+    fn default() -> Self {
+        Self {
+            table: Mutex::default(),
+            serial: AtomicU64::default(),
+            endpoints: Endpoints::default(),
+            cancelled: broadcast::Sender::new(64),
+        }
+    }
 }
 
 #[derive(Default)]
@@ -43,6 +57,8 @@ pub(super) struct Awaited {
 pub(super) struct Conversation {
     gate: Arc<Gate>,
     key: Arc<str>,
+    /// Without a session, a cancellation comes in a conversation of its own, so it counts for the whole upstream.
+    cancellation_scope: Arc<str>,
     /// A session outlives any one of its streams, and a reply may come on another.
     lasting: bool,
     /// The ids of the requests that were sent through this handle and await a reply.
@@ -59,6 +75,7 @@ impl Conversation {
         };
         Arc::new(Self {
             gate: gate.clone(),
+            cancellation_scope: session.map_or(upstream, |_| &key).into(),
             key: key.into(),
             lasting: session.is_some(),
             own: Mutex::default(),
@@ -100,6 +117,20 @@ impl Conversation {
             Some(awaited.clone())
         };
         own.drain().filter_map(abandon).collect()
+    }
+
+    pub(super) fn cancel(&self, id: Json<'_>) {
+        // It fails only when no call is listening.
+        self.gate.conversations.cancelled.send((self.cancellation_scope.clone(), normal(id))).ok();
+    }
+
+    /// Ends once the client cancels this request, or might have.
+    pub(super) fn cancellation(&self, id: Json<'_>) -> impl Future<Output = ()> + use<> {
+        let (mut cancelled, request) = (
+            self.gate.conversations.cancelled.subscribe(),
+            (self.cancellation_scope.clone(), normal(id)),
+        );
+        async move { while cancelled.recv().await.is_ok_and(|other| other != request) {} }
     }
 
     pub(super) fn is_waiting(&self) -> bool {

@@ -8,7 +8,10 @@ use remit_core::pattern::fold;
 use remit_protocols::aip::arguments_hash;
 use remit_protocols::json::{Edits, Json, quote};
 
+use tokio::sync::oneshot;
+
 use super::conversation::Conversation;
+use super::keep_alive;
 use super::message::{Message, TOOL_CALL, is_housekeeping};
 use crate::gate::{Refused, Subject, Visit};
 use crate::web::rpc_error;
@@ -49,12 +52,14 @@ impl<'a> Outbound<'a> {
     }
 
     /// `around` scans what the transport sends with the messages. With `inline_token`, each carries its own AIP token.
-    pub(super) fn judge(
+    /// `held` is given the id of a request that has been waiting for approval for a while.
+    pub(super) async fn judge(
         &self,
         visit: &Visit,
         conversation: &Conversation,
         inline_token: bool,
         mut around: impl FnMut(&mut Scan),
+        mut held: Option<oneshot::Sender<String>>,
     ) -> Judged {
         let (mut judged, mut sent, mut changed) = (Judged::default(), Vec::new(), false);
         for (message, (name, arguments, housekeeping)) in &self.messages {
@@ -70,7 +75,23 @@ impl<'a> Outbound<'a> {
                     .and_then(|text| Outbound::read(text.as_bytes()).ok()?.messages.pop());
                 arguments_hash(again.map_or(*arguments, |(_, (_, arguments, _))| arguments))
             };
-            match visit.admit(&call, content, hash) {
+            if message.method.as_deref() == Some("notifications/cancelled") {
+                message.param("requestId").into_iter().for_each(|id| conversation.cancel(id));
+            }
+            // A batch does not wait, since its other calls would be sent on verdicts that had gone stale.
+            let waiter = message
+                .request_id()
+                .filter(|_| !self.batch)
+                .map(|id| (id, conversation.cancellation(id), held.take()));
+            let gone = async {
+                let Some((id, cancelled, held)) = waiter else { return };
+                let mut cancelled = std::pin::pin!(cancelled);
+                if tokio::time::timeout(keep_alive::INTERVAL, &mut cancelled).await.is_err() {
+                    held.map(|held| held.send(id.text().to_owned()));
+                    cancelled.await;
+                }
+            };
+            match visit.admit_or_hold(&call, content, hash, gone).await {
                 Ok((subjects, redacted)) => {
                     let subject = subjects.into_iter().next().unwrap_or_default();
                     let text = redacted.map_or(Cow::Borrowed(message.json.text()), Cow::Owned);

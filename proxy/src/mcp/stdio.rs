@@ -2,9 +2,12 @@
 
 use std::io;
 use std::sync::Arc;
+use std::task::Poll;
 use std::time::Duration;
 
 use bytes::Bytes;
+use futures::StreamExt;
+use futures::stream::FuturesUnordered;
 use remit_core::decision::Refusal;
 use remit_core::reason::Reason;
 use tokio::io::{AsyncBufReadExt, AsyncRead, AsyncWrite, AsyncWriteExt, BufReader};
@@ -45,9 +48,26 @@ pub async fn relay(
         io::Result::Ok(())
     };
     let outbound = async {
-        let mut lines = BufReader::new(from_client);
-        while let Some(line) = read_line(&mut lines, &gate.terms()).await? {
-            let (sent, error) = judge(&first.renewed(), &conversation, line);
+        let read = async |mut reader| (read_line(&mut reader, &gate.terms()).await, reader);
+        let (mut reading, mut held) =
+            (Box::pin(read(BufReader::new(from_client))), FuturesUnordered::new());
+        loop {
+            let (sent, error) = tokio::select! {
+                // The client first, so that one that has gone gets no held call sent.
+                biased;
+                (line, reader) = &mut reading => {
+                    let Some(line) = line? else { break };
+                    reading.set(read(reader));
+                    // Only a held call does not finish at once, and the others keep their order.
+                    let mut judging = Box::pin(judge(first.renewed(), &conversation, line));
+                    let Poll::Ready(judged) = futures::poll!(&mut judging) else {
+                        held.push(judging);
+                        continue;
+                    };
+                    judged
+                }
+                Some(judged) = held.next() => judged,
+            };
             tell(Vec::from_iter(error.map(Bytes::from))).await?;
             // A server that has stopped reading is about to end its output, which ends the relay.
             if let Some(sent) = sent
@@ -56,6 +76,7 @@ pub async fn relay(
                 break;
             }
         }
+        drop(held);
         drop(to_server);
         let asked = tokio::time::Instant::now();
         while asked.elapsed() < LAST_REPLIES {
@@ -93,8 +114,8 @@ pub async fn relay(
 }
 
 /// What goes to the server, and what goes back to the client.
-fn judge(
-    visit: &Visit,
+async fn judge(
+    visit: Visit,
     conversation: &Conversation,
     line: Result<Bytes, Full>,
 ) -> (Option<Bytes>, Option<String>) {
@@ -108,7 +129,7 @@ fn judge(
     };
     match Outbound::read(&line) {
         Ok(outbound) => {
-            let judged = outbound.judge(visit, conversation, true, |_| {});
+            let judged = outbound.judge(&visit, conversation, true, |_| {}, None).await;
             let sent = (!judged.calls.is_empty())
                 .then(|| judged.changed.map_or_else(|| line.clone(), Bytes::from));
             (sent, (!judged.errors.is_empty()).then(|| join(&judged.errors, outbound.batch)))

@@ -5,9 +5,11 @@ use bytes::Bytes;
 use http::{Method, Response, StatusCode};
 use remit_core::decision::Refusal;
 use remit_core::reason::Reason;
+use tokio::sync::oneshot;
 
 use super::conversation::Conversation;
 use super::endpoint::{Announcer, Endpoint};
+use super::keep_alive;
 use super::message::stray_id;
 use super::mirror;
 use super::outbound::{Outbound, join};
@@ -43,7 +45,14 @@ pub(crate) async fn call(visit: Visit, mut head: Head, body: Body) -> Answer {
                     let conversation = endpoint
                         .as_ref()
                         .map_or(conversation, |endpoint| endpoint.conversation.clone());
-                    return post(visit, head, body, conversation, endpoint).await;
+                    let takes_events = head
+                        .header("accept")
+                        .is_some_and(|kinds| kinds.contains("text/event-stream"));
+                    let (held, is_held) = oneshot::channel();
+                    let held = Some(held).filter(|_| takes_events && endpoint.is_none());
+                    let answer =
+                        Box::pin(post(visit.clone(), head, body, conversation, endpoint, held));
+                    return keep_alive::while_held(visit, answer, is_held).await;
                 }
                 Err(why) => why,
             }
@@ -59,6 +68,7 @@ async fn post(
     body: Body,
     conversation: std::sync::Arc<Conversation>,
     endpoint: Option<Endpoint>,
+    held: Option<oneshot::Sender<String>>,
 ) -> Answer {
     let aim = |head: &mut Head| {
         if let Some(Endpoint { url, .. }) = &endpoint {
@@ -91,10 +101,11 @@ async fn post(
         head.query = None;
     }
     let mut params = mirror::take_params(&mut head.headers);
-    let mut judged = outbound.judge(&visit, &conversation, false, |scan| {
+    let around = |scan: &mut _| {
         head.redact(head.scan(visit.upstream(), scan));
         mirror::redact(&mut params, scan);
-    });
+    };
+    let mut judged = outbound.judge(&visit, &conversation, false, around, held).await;
     head.headers.extend(params);
     aim(&mut head);
 

@@ -24,6 +24,7 @@ pub(crate) struct Proxy {
     pub(crate) address: SocketAddr,
     pub(crate) state: TempDir,
     pub(crate) local: Local,
+    pub(crate) gate: Arc<Gate>,
     pub(crate) standing: watch::Sender<Standing>,
     pub(crate) registry: prometheus::Registry,
     pub(crate) client: reqwest::Client,
@@ -75,6 +76,7 @@ impl Proxy {
             standing,
             initial_mode: Mode::Enforce,
             audit,
+            holds: local.holds(),
             key,
             credentials,
             lookup: Lookup::default(),
@@ -82,14 +84,15 @@ impl Proxy {
         let issuer = Issuer::open(state.path(), state.path()).unwrap();
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
         let address = listener.local_addr().unwrap();
-        Server::new(Gate::new(setup, &registry).unwrap(), issuer, CancellationToken::new())
+        let gate = Gate::new(setup, &registry).unwrap();
+        Server::new(gate.clone(), issuer, CancellationToken::new())
             .serve_explicit(listener, Shortcuts::ByName);
         let client = reqwest::Client::builder()
             .no_proxy()
             .timeout(Duration::from_secs(120))
             .build()
             .unwrap();
-        Self { address, state, local, standing: sender, registry, client }
+        Self { address, state, local, gate, standing: sender, registry, client }
     }
 
     pub(crate) fn change(&self, protocol: &str, url: &str, settings: Value) {

@@ -4,6 +4,7 @@
 // The harness reports by panicking, which clippy allows only inside `#[test]` functions.
 #![allow(clippy::unwrap_used, clippy::indexing_slicing)]
 
+mod approvals;
 mod bad_input;
 mod graphql;
 mod grpc;

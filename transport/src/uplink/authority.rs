@@ -8,15 +8,20 @@ use anyhow::Context;
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD as BASE64URL;
 use ed25519_dalek::VerifyingKey;
+use futures::future::BoxFuture;
+use remit_core::approval::{Claim, Claimed};
 use remit_core::messages::{Closing, LeaseRequest, LeaseResponse, Registration, SIGNATURE_HEADER};
 use reqwest::{RequestBuilder, StatusCode};
 use tokio::sync::watch;
 use tokio::time::timeout;
 
+use uuid::Uuid;
+
 use super::Config;
 use super::identity::Svid;
 use crate::audit::{Destination, Segment};
 use crate::exchange::{self, Refused};
+use crate::holds::Holds;
 
 /// How long a call waits for the first SVID before the authority counts as unreachable.
 const SVID_PATIENCE: Duration = Duration::from_secs(2);
@@ -68,6 +73,16 @@ impl Authority {
                 self.registered.store(false, Ordering::Relaxed);
             }
         })
+    }
+}
+
+impl Holds for Authority {
+    fn claim<'a>(&'a self, claim: &'a Claim) -> BoxFuture<'a, anyhow::Result<Claimed>> {
+        Box::pin(async move { exchange::json(self.post("holds").await?, claim).await })
+    }
+
+    fn are_pending<'a>(&'a self, holds: &'a [Uuid]) -> BoxFuture<'a, anyhow::Result<bool>> {
+        Box::pin(async move { exchange::json(self.post("holds/pending").await?, &holds).await })
     }
 }
 

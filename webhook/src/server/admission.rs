@@ -2,7 +2,7 @@
 
 use super::{Answer, Request, logins::Logins};
 use crate::{
-    Notice, Reason, Severity,
+    Notice, Reason, Severity, approval,
     attestation::Verifier,
     authorship,
     pod::{Case, Injector, Lookup, Pod},
@@ -33,6 +33,12 @@ pub(super) struct Admission {
 
 impl Admission {
     pub(super) async fn mutate(&self, request: &Request) -> Answer {
+        if request.resource.resource == approval::RESOURCE {
+            return Answer {
+                notices: Vec::new(),
+                patch: json_patch::diff(&request.object, &approval::signed(request)),
+            };
+        }
         if request.resource.group == GROUP {
             let problems = match Object::read(request.object.clone()) {
                 Ok(object) => object.and_then(|object| object.spec.err()).unwrap_or_default(),
@@ -61,6 +67,13 @@ impl Admission {
     }
 
     pub(super) async fn validate(&self, request: &Request) -> Vec<Notice> {
+        if request.resource.resource == approval::RESOURCE {
+            return Vec::from_iter(approval::judge(
+                request,
+                &self.injector.load().home,
+                Timestamp::now(),
+            ));
+        }
         if request.resource.group == GROUP {
             return self.review_object(request).await;
         }

@@ -4,13 +4,14 @@ use prometheus::{HistogramOpts, HistogramVec, IntCounterVec, Opts, Registry};
 use std::{collections::BTreeSet, time::Duration};
 
 /// Whoever can reach the webhook can name any resource, so only those it is registered for become labels.
-const RESOURCES: [&str; 13] = [
+const RESOURCES: &[&str] = &[
     "pods",
     "agents",
     "agentnamespaces",
     "agentpolicies",
     "exemptions",
     "governors",
+    "approvals",
     "deployments",
     "replicasets",
     "statefulsets",
@@ -62,7 +63,8 @@ impl Metrics {
 
     pub(super) fn count(&self, request: &Request, notices: &[Notice]) {
         let resource = RESOURCES
-            .into_iter()
+            .iter()
+            .copied()
             .find(|known| *known == request.resource.resource)
             .unwrap_or("other");
         let any = |severity| notices.iter().any(|notice| notice.severity == severity);

@@ -476,6 +476,84 @@ spec:
                 description: An AgentPolicy's spec that no team can remove.
                 nullable: true
                 properties:
+                  approval:
+                    description: Who decides this policy's held calls.
+                    nullable: true
+                    properties:
+                      approvers:
+                        description: Any one of them decides.
+                        items:
+                          properties:
+                            kind:
+                              enum:
+                              - User
+                              - Group
+                              type: string
+                            name:
+                              description: As the API server knows them.
+                              maxLength: 256
+                              minLength: 1
+                              type: string
+                          required:
+                          - kind
+                          - name
+                          type: object
+                          x-kubernetes-preserve-unknown-fields: true
+                        maxItems: 64
+                        type: array
+                      notify:
+                        description: Names from the Governor's `notify`, where holds are announced.
+                        items:
+                          maxLength: 63
+                          minLength: 1
+                          type: string
+                        maxItems: 16
+                        type: array
+                      onTimeout:
+                        description: 'Default: Deny. Allow applies to this policy''s Ask rules only, never to `askWhen`.'
+                        enum:
+                        - Deny
+                        - Allow
+                        - null
+                        nullable: true
+                        type: string
+                      timeout:
+                        description: 'How long a hold waits, from 1s to 7d. Default: 5m.'
+                        maxLength: 64
+                        nullable: true
+                        type: string
+                    type: object
+                    x-kubernetes-preserve-unknown-fields: true
+                  askWhen:
+                    description: A call that fires any of these waits for a person's approval.
+                    items:
+                      description: Holds a call for approval when all of its conditions hold.
+                      properties:
+                        dataAtLeast:
+                          description: The action touches data of this class, or a more sensitive one.
+                          enum:
+                          - Public
+                          - Internal
+                          - Confidential
+                          - Restricted
+                          - null
+                          nullable: true
+                          type: string
+                        pathMatches:
+                          description: Some argument is a path that fits this. `*` stays in one segment and `**` spans any.
+                          maxLength: 1024
+                          minLength: 1
+                          nullable: true
+                          type: string
+                        tool:
+                          description: The action's name, with `*` anywhere.
+                          maxLength: 512
+                          nullable: true
+                          type: string
+                      type: object
+                      x-kubernetes-preserve-unknown-fields: true
+                    maxItems: 64
+                    type: array
                   dlp:
                     description: What may not leave or reach the agent.
                     items:
@@ -574,9 +652,10 @@ spec:
                           description: What holds for the tools that a pattern names.
                           properties:
                             action:
-                              description: Allow (the default) or Block. Block holds in Monitor mode too.
+                              description: Allow (the default), Ask or Block. Block holds in Monitor mode too.
                               enum:
                               - Allow
+                              - Ask
                               - Block
                               - null
                               nullable: true

@@ -25,6 +25,42 @@ spec:
                 description: The service that holds the state that outlives a pod.
                 nullable: true
                 properties:
+                  login:
+                    description: People's tokens, besides the cluster's own.
+                    items:
+                      description: An OIDC issuer whose tokens the authority accepts from people.
+                      properties:
+                        audience:
+                          description: What a token's `aud` must include.
+                          maxLength: 512
+                          minLength: 1
+                          type: string
+                        auditors:
+                          description: Groups that may read every namespace's records.
+                          items:
+                            maxLength: 256
+                            minLength: 1
+                            type: string
+                          maxItems: 64
+                          type: array
+                        groupsClaim:
+                          description: 'The claim that lists a person''s groups. Default: groups.'
+                          maxLength: 256
+                          minLength: 1
+                          nullable: true
+                          type: string
+                        issuer:
+                          description: As its tokens' `iss` spells it.
+                          maxLength: 512
+                          pattern: ^https?://[^?#@ ]+$
+                          type: string
+                      required:
+                      - audience
+                      - issuer
+                      type: object
+                      x-kubernetes-preserve-unknown-fields: true
+                    maxItems: 16
+                    type: array
                   replicas:
                     description: SQLite serves one replica.
                     format: int32
@@ -1368,6 +1404,48 @@ spec:
                 maxLength: 64
                 nullable: true
                 type: string
+              notify:
+                description: Where holds are announced.
+                items:
+                  description: A webhook to which announcements are posted.
+                  properties:
+                    format:
+                      enum:
+                      - Slack
+                      - JSON
+                      type: string
+                    name:
+                      description: The name that a policy's `approval.notify` uses for it.
+                      maxLength: 63
+                      pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                      type: string
+                    urlSecretRef:
+                      description: A key of a Secret in Remit's namespace.
+                      properties:
+                        key:
+                          maxLength: 253
+                          minLength: 1
+                          type: string
+                        name:
+                          maxLength: 253
+                          pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                          type: string
+                      required:
+                      - key
+                      - name
+                      type: object
+                      x-kubernetes-preserve-unknown-fields: true
+                  required:
+                  - format
+                  - name
+                  - urlSecretRef
+                  type: object
+                  x-kubernetes-preserve-unknown-fields: true
+                maxItems: 64
+                type: array
+                x-kubernetes-list-map-keys:
+                - name
+                x-kubernetes-list-type: map
               registries:
                 description: How to reach image registries.
                 items:

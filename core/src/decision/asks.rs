@@ -1,0 +1,74 @@
+//! Which policies want a person to approve a call.
+
+use super::{Action, Call, Judge, Refusal, Verdict, paths, rules::rules_for};
+use crate::{
+    approval::{Ask, OnTimeout, Trigger},
+    catalogue::Upstream,
+    policy::{PolicySpec, ToolAction},
+    reason::Reason,
+    source::Sourced,
+};
+
+impl Judge<'_> {
+    /// Notes in `verdict` each demand that is not among those `approved`.
+    pub(super) fn gather_asks(&self, call: &Call<'_>, approved: &[Ask], verdict: &mut Verdict) {
+        for (policy, enforced) in self.policies() {
+            match ask_of(policy, call).filter(|ask| !approved.contains(ask)) {
+                Some(ask) if enforced => verdict.asks.push(ask),
+                Some(ask) => _ = verdict.observed.get_or_insert(pending(&ask)),
+                None => {}
+            }
+        }
+    }
+
+    /// Whether some call of this action could be held, so that its arguments must be read.
+    pub(super) fn may_ask(&self, upstream: &Upstream, action: &Action<'_>) -> bool {
+        self.policies().any(|(policy, _)| {
+            rules_for(policy, upstream, action)
+                .any(|(rule, _)| rule.action == Some(ToolAction::Ask))
+                || policy.value.ask_when.iter().any(|trigger| trigger.concerns(upstream, action))
+        })
+    }
+}
+
+impl Verdict {
+    /// Stops a call that still needs an approval. It comes after every check and before any counting.
+    pub(super) fn hold(&self) -> Result<(), Refusal> {
+        self.asks.first().map_or(Ok(()), |ask| Err(pending(ask)))
+    }
+}
+
+fn pending(ask: &Ask) -> Refusal {
+    Refusal::new(Reason::ApprovalPending, "the call needs a person's approval").by(ask.rule.clone())
+}
+
+/// A trigger comes before a rule, because a trigger never lets a call through unreviewed.
+fn ask_of(policy: &Sourced<PolicySpec>, call: &Call<'_>) -> Option<Ask> {
+    let (settings, upstream) = (policy.value.approval.as_ref(), call.upstream);
+    let fires =
+        |trigger: &Trigger| call.actions.iter().any(|action| trigger.fires(upstream, action));
+    if let Some(index) = policy.value.ask_when.iter().position(fires) {
+        return Some(Ask::new(policy.rule.join(format_args!("askWhen[{index}]")), settings));
+    }
+    let mut rules = call.actions.iter().flat_map(|action| rules_for(policy, upstream, action));
+    let (_, rule) = rules.find(|(rule, _)| rule.action == Some(ToolAction::Ask))?;
+    let on_timeout = settings.and_then(|settings| settings.on_timeout).unwrap_or(OnTimeout::Deny);
+    Some(Ask { on_timeout, ..Ask::new(rule, settings) })
+}
+
+impl Trigger {
+    /// The conditions that do not depend on arguments.
+    fn concerns(&self, upstream: &Upstream, action: &Action<'_>) -> bool {
+        action.names().any(|name| {
+            self.tool.as_ref().is_none_or(|tool| tool.restricts(name))
+                && self.data_at_least.is_none_or(|least| upstream.classify(name).data >= least)
+        })
+    }
+
+    fn fires(&self, upstream: &Upstream, action: &Action<'_>) -> bool {
+        self.concerns(upstream, action)
+            && self.path_matches.as_ref().is_none_or(|pattern| {
+                action.arguments.strings().any(|text| paths::might_fit(&text, pattern))
+            })
+    }
+}

@@ -1,0 +1,307 @@
+//! Held calls in a cluster: an official SDK waits, and only an approver decides.
+
+use std::io::{BufRead, BufReader, Read, Write};
+use std::net::TcpListener;
+use std::sync::{Arc, Mutex};
+use std::thread;
+
+use base64::Engine;
+use base64::prelude::BASE64_URL_SAFE_NO_PAD as BASE64URL;
+use ed25519_dalek::{Signer, SigningKey};
+use remit_e2e::{
+    Image, NODE_IP, Namespace, Probe, REMIT_NAMESPACE, Ran, Tickets, eventually, kubectl, remit,
+    run, unique,
+};
+use serde_json::{Value, json};
+
+const LEAD: [&str; 2] = ["--as=lead@acme.example", "--as-group=leads"];
+const APPROVE: &str = r#"{"spec": {"decision": {"verdict": "Approve", "by": "someone else"}}}"#;
+
+/// Stands in for Slack and for an OIDC issuer: it keeps what is posted, and answers with `document(its URL)`.
+fn listen(document: fn(&str) -> Value) -> (String, Arc<Mutex<Vec<Value>>>) {
+    let listener = TcpListener::bind((NODE_IP, 0)).unwrap();
+    let (url, posted) =
+        (format!("http://{}", listener.local_addr().unwrap()), Arc::new(Mutex::new(Vec::new())));
+    let (answer, kept) = (document(&url).to_string(), posted.clone());
+    thread::spawn(move || {
+        for stream in listener.incoming().flatten() {
+            let mut reader = BufReader::new(&stream);
+            let head: Vec<_> = reader
+                .by_ref()
+                .lines()
+                .map_while(Result::ok)
+                .take_while(|line| !line.is_empty())
+                .collect();
+            let length = head
+                .iter()
+                .find_map(|line| line.strip_prefix("content-length: ")?.parse().ok())
+                .unwrap_or(0);
+            kept.lock()
+                .unwrap()
+                .extend(serde_json::from_reader::<_, Value>(reader.take(length)).ok());
+            write!(
+                &stream,
+                "HTTP/1.1 200 OK\r\nContent-Length: {}\r\nConnection: close\r\n\r\n{answer}",
+                answer.len()
+            )
+            .ok();
+        }
+    });
+    (url, posted)
+}
+
+fn set_governor(spec: Value) {
+    kubectl(&[
+        "patch",
+        "governor/default",
+        "--type=merge",
+        "-p",
+        &json!({"spec": spec}).to_string(),
+    ])
+    .success();
+}
+
+fn ask(namespace: &Namespace, tool: &str, approval: Value) {
+    let spec = json!({"tools": {"rules": [{"tool": tool, "action": "Ask"}]}, "approval": approval});
+    let policy = json!({"apiVersion": "remit.dev/v1alpha1", "kind": "AgentPolicy", "metadata": {"name": "careful"}, "spec": spec});
+    namespace.apply(&policy.to_string()).success();
+    namespace.wait_ready("agentpolicy/careful");
+}
+
+/// The ID of the one pending hold.
+fn pending(namespace: &Namespace) -> String {
+    eventually("a call is held", || {
+        let listed = remit(&["approvals", "-n", &namespace.name, "-o", "json"]).json();
+        listed[0]["id"].as_str().map(String::from).ok_or(listed)
+    })
+}
+
+fn probe_that_asks(prefix: &str, approval: Value) -> Probe {
+    let probe = Probe::define(prefix, json!({}));
+    ask(&probe.namespace, "GET /ping", approval);
+    probe.namespace.apply(&Probe::pod("probe").to_string()).success();
+    probe.namespace.wait_ready("pod/probe");
+    probe
+}
+
+#[test]
+fn an_sdk_waits_for_a_quick_approval_and_sends_again_after_a_slow_one() {
+    let (tickets, namespace, image) =
+        (Tickets::start(), Namespace::new("approvals"), Image::python("approvals/agent"));
+    let (hook, posted) = listen(|_| json!({}));
+    let secret = unique("hook");
+    kubectl(&[
+        "create",
+        "secret",
+        "generic",
+        "-n",
+        REMIT_NAMESPACE,
+        &secret,
+        &format!("--from-literal=url={hook}"),
+    ])
+    .success();
+    let target = |name, format| json!({"name": name, "format": format, "urlSecretRef": {"name": secret, "key": "url"}});
+    set_governor(
+        json!({"notify": [target("chat", "Slack"), target("pager", "JSON"), target("unused", "JSON")]}),
+    );
+    namespace.govern(&format!("{{principal: acme, attestation: {{require: None}}, upstreams: [{{name: tickets, protocol: MCP, url: '{}'}}]}}", tickets.url()));
+    namespace.agent(
+        "probe",
+        &format!(
+            "{{workload: {{images: ['{}']}}, mandate: {{allow: [{{upstream: tickets}}]}}}}",
+            image.repository
+        ),
+    );
+    let approvers = json!([{"kind": "Group", "name": "leads"}, {"kind": "Group", "name": "system:serviceaccounts"}]);
+    ask(&namespace, "add_comment", json!({"approvers": approvers, "notify": ["chat", "pager"]}));
+    for everyone in ["system:authenticated", "leads"] {
+        namespace
+            .kubectl(&[
+                "create",
+                "rolebinding",
+                &unique("approver"),
+                "--clusterrole=remit-approver",
+                "--group",
+                everyone,
+            ])
+            .success();
+    }
+    let mut pod = Probe::pod("probe");
+    pod["spec"]["containers"][0] = json!({"name": "agent", "image": image.tagged(), "command": ["python", "/programs/agent.py", "idle"]});
+    namespace.apply(&pod.to_string()).success();
+    namespace.wait_ready("pod/probe");
+
+    let arguments = r#"{"id":7,"text":"<!channel> *now*"}"#;
+    let comment = || {
+        namespace.exec(
+            "probe",
+            &["python", "/programs/agent.py", "call", &tickets.url(), "add_comment", arguments],
+        )
+    };
+    let decide = |id: &str, who: &[&str]| {
+        namespace
+            .kubectl(&[who, &["patch", "approval", id, "--type=merge", "-p", APPROVE]].concat())
+    };
+    let id = thread::scope(|scope| {
+        let (call, id) = (scope.spawn(comment), pending(&namespace));
+        assert!(decide(&id, &[]).failure().contains("admin is not among this call's approvers"));
+        let agent = format!("--as=system:serviceaccount:{}:probe", namespace.name);
+        assert!(decide(&id, &[&agent]).failure().contains("denied the request"));
+        eventually("both notices arrive", || {
+            Some(posted.lock().unwrap().len()).filter(|count| *count == 2).ok_or("they have not")
+        });
+        assert_eq!(tickets.calls(), [""; 0]);
+        decide(&id, &LEAD).success();
+        call.join().unwrap().success();
+        id
+    });
+    namespace.wait(&format!("approval/{id}"), "jsonpath={.status.phase}=Used");
+    let approval = namespace.get(&format!("approval/{id}"));
+    assert_eq!(
+        [&approval["spec"]["request"]["arguments"], &approval["spec"]["decision"]["by"]],
+        [arguments, "lead@acme.example"]
+    );
+    let [slack, plain] = <[Value; 2]>::try_from(posted.lock().unwrap().clone()).unwrap();
+    let shown = json!({"type": "section", "text": {"type": "plain_text", "text": format!("arguments: {arguments}"), "emoji": false}});
+    assert!(
+        slack["blocks"].as_array().unwrap().contains(&shown)
+            && !slack["text"].to_string().contains("channel"),
+        "{slack}"
+    );
+    assert_eq!(
+        [&plain["holdId"], &plain["arguments"], &plain["rule"]],
+        [&id, arguments, "AgentPolicy/careful spec.tools.rules[0]"]
+    );
+    assert!(
+        namespace
+            .kubectl(&["get", "events", "--field-selector=reason=ApprovalRequested"])
+            .success()
+            .contains(&id)
+    );
+
+    let error: Value = serde_json::from_str(&comment().stdout).unwrap();
+    let second = pending(&namespace);
+    assert_eq!((&error["code"], &error["data"]["holdId"]), (&json!(-32014), &json!(second)));
+    decide(&second, &LEAD).success();
+    comment().success();
+    assert_eq!(tickets.calls(), ["add_comment"; 2]);
+}
+
+fn login_key() -> SigningKey {
+    SigningKey::from_bytes(&[7; 32])
+}
+
+fn hitl(id: &str, verb: &str, token: &str) -> Ran {
+    let address = kubectl(&[
+        "get",
+        "-n",
+        REMIT_NAMESPACE,
+        "service/remit-authority",
+        "-o=jsonpath={.spec.clusterIP}",
+    ])
+    .success();
+    let mut curl = std::process::Command::new("curl");
+    curl.args([
+        "-sk",
+        "--noproxy",
+        "*",
+        "--fail-with-body",
+        "-X",
+        "POST",
+        "-H",
+        &format!("Authorization: Bearer {token}"),
+    ]);
+    run(curl.arg(format!("https://{address}/v1/hitl/{id}/{verb}")))
+}
+
+#[test]
+fn aips_api_takes_a_decision_from_a_listed_person_only() {
+    let (issuer, _) = listen(|url| {
+        let key = json!({"kty": "OKP", "crv": "Ed25519", "kid": "k", "x": BASE64URL.encode(login_key().verifying_key())});
+        json!({"issuer": url, "jwks_uri": url, "keys": [key]})
+    });
+    set_governor(json!({"authority": {"login": [{"issuer": issuer, "audience": "remit"}]}}));
+    let token = |email: &str, group: &str| {
+        let claims = json!({"iss": issuer, "aud": "remit", "sub": "1", "email": email, "groups": [group], "exp": 4_000_000_000u64});
+        let signed = [json!({"alg": "EdDSA", "kid": "k"}), claims]
+            .map(|part| BASE64URL.encode(part.to_string()))
+            .join(".");
+        format!("{signed}.{}", BASE64URL.encode(login_key().sign(signed.as_bytes()).to_bytes()))
+    };
+    let probe = probe_that_asks("hitl", json!({"approvers": [{"kind": "Group", "name": "leads"}]}));
+    for (verb, runs) in [("approve", true), ("deny", false)] {
+        thread::scope(|scope| {
+            let (call, id) = (scope.spawn(|| probe.gets_through()), pending(&probe.namespace));
+            assert!(hitl(&id, verb, "none").stdout.contains("not accepted"));
+            eventually("the login is known, and its guest refused", || {
+                Some(hitl(&id, verb, &token("guest@acme.example", "guests")).stdout)
+                    .filter(|said| said.contains("is not among"))
+                    .ok_or("not yet")
+            });
+            hitl(&id, verb, &token("lead@acme.example", "leads")).success();
+            assert_eq!(call.join().unwrap(), runs);
+            probe
+                .namespace
+                .wait(&format!("approval/{id}"), "jsonpath={.status.decidedBy}=lead@acme.example");
+        });
+    }
+}
+
+#[test]
+fn an_approval_is_the_operators_to_make_and_nobodys_to_rewrite() {
+    let probe =
+        probe_that_asks("mirror", json!({"approvers": [{"kind": "User", "name": "admin"}]}));
+    let namespace = &probe.namespace;
+    let approval = thread::scope(|scope| {
+        let (call, id) = (scope.spawn(|| probe.gets_through()), pending(namespace));
+        let patch = |patch: &str| {
+            namespace.kubectl(&["patch", "approval", &id, "--type=merge", "-p", patch]).failure()
+        };
+        assert!(patch("spec: {request: {action: harmless}}").contains("request cannot be changed"));
+        let denied = remit(&["deny", &id, "-A", "--comment", "not today"]).success();
+        assert!(denied.contains("Denied, decided by admin") && !call.join().unwrap(), "{denied}");
+        assert!(patch(APPROVE).contains("a decision cannot be changed"));
+        namespace.get(&format!("approval/{id}"))
+    });
+
+    let stray = json!({"apiVersion": approval["apiVersion"], "kind": "Approval", "metadata": {"name": "stray"}, "spec": {"request": approval["spec"]["request"]}});
+    assert!(
+        namespace
+            .apply(&stray.to_string())
+            .failure()
+            .contains("only the operator makes an Approval")
+    );
+    let operator = format!("--as=system:serviceaccount:{REMIT_NAMESPACE}:remit-operator");
+    namespace.kubectl_with_input(&[&operator, "create", "-f=-"], &stray.to_string()).success();
+    namespace.wait("approval/stray", "delete");
+}
+
+mod alone {
+    use super::*;
+
+    #[test]
+    fn a_hold_outlives_a_restart_of_every_part() {
+        let probe = probe_that_asks(
+            "restart",
+            json!({"approvers": [{"kind": "User", "name": "admin"}], "timeout": "1h"}),
+        );
+        let namespace = &probe.namespace;
+        thread::scope(|scope| {
+            // It outlasts the pending error, as an agent that sends its call again does.
+            let (call, id) =
+                (scope.spawn(|| probe.wait_until_calls_pass(true)), pending(namespace));
+            kubectl(&["delete", "pods", "-n", REMIT_NAMESPACE, "-l=app.kubernetes.io/name=remit"])
+                .success();
+            kubectl(&["rollout", "status", "-n", REMIT_NAMESPACE, "deployment"]).success();
+            eventually("the decision is taken", || {
+                remit(&["approve", &id, "-n", &namespace.name]).result()
+            });
+            call.join().unwrap();
+            namespace.wait(&format!("approval/{id}"), "jsonpath={.status.phase}=Used");
+            assert_eq!(
+                namespace.kubectl(&["get", "approvals", "-o=name"]).success().lines().count(),
+                1
+            );
+        });
+    }
+}

@@ -1,0 +1,259 @@
+//! A call that waits for a person.
+
+use std::pin::pin;
+use std::sync::Arc;
+use std::time::Duration;
+
+use remit_core::approval::{Claim, Claimed, HeldCall, MAX_SHOWN_ARGUMENTS, Phase};
+use remit_core::audit::sha256_hex;
+use remit_core::decision::{Call, Refusal, Verdict};
+use remit_core::dlp::{DlpScope, Scan};
+use remit_core::pattern::visible;
+use remit_core::reason::Reason;
+use remit_core::source::Rule;
+use remit_protocols::json::Json;
+use remit_transport::random;
+use serde_json::json;
+use tokio::time::{Instant, sleep, sleep_until, timeout};
+use uuid::Uuid;
+
+use super::{Refused, Subject, Visit};
+
+/// Under the 60 s after which the official SDKs give up, so that the agent learns the hold's ID.
+const PATIENCE: Duration = Duration::from_secs(50);
+const LOOK_EVERY: Duration = Duration::from_millis(250);
+const AUTHORITY_PATIENCE: Duration = Duration::from_secs(4);
+/// How many calls may wait at once. Others get the pending error without waiting.
+pub(super) const MAX_WAITING: usize = 128;
+
+type Admitted<T> = Result<(Vec<Subject>, T), Refused>;
+
+impl Visit {
+    /// As [`Visit::admit`], but a call that needs approval waits for it, until `gone` says that nobody wants its result.
+    ///
+    /// `content` runs again each time that the call is judged.
+    pub(crate) async fn admit_or_hold<T: Default>(
+        &self,
+        call: &Call<'_>,
+        mut content: impl FnMut(&mut Scan) -> T,
+        hash: impl Fn(&T, usize) -> String,
+        gone: impl Future<Output = ()>,
+    ) -> Admitted<T> {
+        let (verdict, redacted) = self.decide(call, &[], &mut content);
+        if verdict.asks.is_empty() {
+            return self.record_call(call, verdict, redacted, hash, None);
+        }
+        Box::pin(self.hold(call, content, hash, gone)).await
+    }
+
+    /// Judges the call afresh whenever its holds or its terms change, so a kill or a narrower mandate ends the wait.
+    async fn hold<T: Default>(
+        &self,
+        call: &Call<'_>,
+        mut content: impl FnMut(&mut Scan) -> T,
+        hash: impl Fn(&T, usize) -> String,
+        gone: impl Future<Output = ()>,
+    ) -> Admitted<T> {
+        let gate = &self.terms.gate;
+        let seat = gate.waiting.try_acquire();
+        let deadline = Instant::now() + if seat.is_ok() { PATIENCE } else { Duration::ZERO };
+        let mut over =
+            pin!(futures::future::select(Box::pin(gone), Box::pin(sleep_until(deadline))));
+        let (claimant, mut awaited) = (random::uuid(), Vec::new());
+        let mut answer: Option<Refused> = None;
+        loop {
+            let visit = self.renewed();
+            let (verdict, redacted) = visit.decide_again(self, call, &[], &mut content);
+            if verdict.asks.is_empty() {
+                return visit.record_call(call, verdict, redacted, hash, awaited.first().copied());
+            }
+            let end = |refusal, hold, redacted| {
+                let verdict =
+                    Verdict { findings: verdict.findings.clone(), ..Verdict::of(refusal, true) };
+                visit.record_call(call, verdict, redacted, &hash, hold)
+            };
+            let fingerprint = self.fingerprint(call, |index| hash(&redacted, index));
+            let claim = match (visit.shown(call, fingerprint), &claimant) {
+                (Ok(call), Ok(claimant)) => Claim {
+                    call,
+                    asks: verdict.asks.clone(),
+                    claimant: *claimant,
+                    awaited: awaited.clone(),
+                },
+                (Err(refusal), _) => return end(refusal, None, redacted),
+                (_, Err(error)) => return end(unavailable(error), None, redacted),
+            };
+            let claimed = timeout(AUTHORITY_PATIENCE, gate.setup.holds.claim(&claim)).await;
+            let mut watched = None;
+            match claimed.unwrap_or_else(|late| Err(late.into())) {
+                Ok(Claimed::Granted { holds }) => {
+                    let visit = self.renewed();
+                    let (mut verdict, redacted) =
+                        visit.decide_again(self, call, &claim.asks, &mut content);
+                    let same = self.fingerprint(call, |index| hash(&redacted, index))
+                        == claim.call.fingerprint;
+                    if !verdict.asks.is_empty() || (verdict.refusal.is_none() && !same) {
+                        let changed = "its policies changed as it was approved; send it again";
+                        verdict = Verdict::of(Refusal::new(Reason::ApprovalUsed, changed), true);
+                    }
+                    return visit.record_call(
+                        call,
+                        verdict,
+                        redacted,
+                        hash,
+                        holds.first().copied(),
+                    );
+                }
+                Ok(Claimed::Pending { holds, undecided }) => {
+                    if holds != awaited || answer.is_none() {
+                        let named = holds
+                            .iter()
+                            .zip(&claim.asks)
+                            .find(|(hold, _)| undecided.contains(hold));
+                        answer = named.and_then(|(hold, ask)| {
+                            end(pending(*hold, &ask.rule), Some(*hold), redacted).err()
+                        });
+                    }
+                    (awaited, watched) = (holds, Some(undecided));
+                }
+                Ok(Claimed::Ended { hold, phase, rule, comment }) => {
+                    return end(ended(phase, comment).by(rule), Some(hold), redacted);
+                }
+                Ok(Claimed::Full { limit }) => {
+                    return end(
+                        unavailable(format_args!(
+                            "the agent already has {limit} calls waiting for approval"
+                        )),
+                        None,
+                        redacted,
+                    );
+                }
+                Err(error) => {
+                    tracing::warn!(error = format!("{error:#}"), "cannot ask about a held call")
+                }
+            }
+            tokio::select! {
+                biased;
+                _ = &mut over => break,
+                () = visit.news(watched.as_deref()) => {}
+            }
+        }
+        Err(answer.unwrap_or_else(|| {
+            let action = call.actions.first().map_or("", |action| action.name);
+            self.terms.refuse(&self.subject(action), unavailable("the authority cannot be reached"))
+        }))
+    }
+
+    /// The verdict under these terms on a call that was read for `first`, and that will be sent as `first` sends it.
+    fn decide_again<T: Default>(
+        &self,
+        first: &Self,
+        call: &Call<'_>,
+        approved: &[remit_core::approval::Ask],
+        content: impl FnOnce(&mut Scan) -> T,
+    ) -> (Verdict, T) {
+        let (was, now) =
+            (first.upstream(), self.terms.bundle().catalogue.get(&first.upstream().name));
+        match now.filter(|now| (&now.url, now.protocol) == (&was.url, was.protocol)) {
+            None if self.terms.lapse.is_none() => {
+                let refusal =
+                    Refusal::new(Reason::UnknownUpstream, "the upstream has left the catalogue");
+                (Verdict::of(refusal, true), T::default())
+            }
+            now => self.decide(&Call { upstream: now.unwrap_or(was), ..*call }, approved, content),
+        }
+    }
+
+    /// Waits until one of these holds is decided or the terms change. With none to watch, it only pauses.
+    async fn news(&self, holds: Option<&[Uuid]>) {
+        let gate = &self.terms.gate;
+        loop {
+            sleep(LOOK_EVERY).await;
+            let terms = gate.terms();
+            let Some(holds) = holds.filter(|_| {
+                terms.lapse.is_none() && Arc::ptr_eq(&terms.edition, &self.terms.edition)
+            }) else {
+                return;
+            };
+            if let Ok(Ok(false)) =
+                timeout(AUTHORITY_PATIENCE, gate.setup.holds.are_pending(holds)).await
+            {
+                return;
+            }
+        }
+    }
+
+    fn fingerprint(&self, call: &Call<'_>, hash: impl Fn(usize) -> String) -> String {
+        let actions: Vec<_> = call
+            .actions
+            .iter()
+            .enumerate()
+            .map(|(index, action)| (action.name, hash(index)))
+            .collect();
+        sha256_hex(
+            json!([call.upstream.name, call.upstream.url, self.subject("").host, actions])
+                .to_string()
+                .as_bytes(),
+        )
+    }
+
+    /// The call after redaction, with nothing in it that a screen would hide.
+    fn shown(&self, call: &Call<'_>, fingerprint: String) -> Result<HeldCall, Refusal> {
+        let names: Vec<_> = call.actions.iter().map(|action| action.name).collect();
+        let mut scan = self.terms.judge().scan(DlpScope::Request, names.iter().copied());
+        let canonical = |json: Json<'_>| {
+            let mut text = String::new();
+            json.write_canonical(&mut |part| text.push_str(part));
+            text
+        };
+        let parts =
+            call.actions.iter().flat_map(|action| action.arguments.0).map(|part| {
+                match scan.json(*part) {
+                    Some(redacted) => {
+                        Json::parse(redacted.as_bytes()).map_or_else(|_| "null".into(), canonical)
+                    }
+                    None => canonical(*part),
+                }
+            });
+        let arguments = match <[String; 1]>::try_from(parts.collect::<Vec<_>>()) {
+            Ok([only]) => visible(&only),
+            Err(parts) => visible(&format!("[{}]", parts.join(","))),
+        };
+        let host = self.subject("").host.map(|host| format!(" at {host}")).unwrap_or_default();
+        let action = visible(&format!("{}{host}", names.join(", ")));
+        if arguments.len() + action.len() > MAX_SHOWN_ARGUMENTS {
+            let message = format!(
+                "the call needs approval, and is over the {MAX_SHOWN_ARGUMENTS} bytes that an approver can be shown"
+            );
+            return Err(Refusal::new(Reason::RequestTooLarge, message));
+        }
+        Ok(HeldCall { upstream: call.upstream.name.clone(), action, arguments, fingerprint })
+    }
+}
+
+fn pending(hold: Uuid, rule: &Rule) -> Refusal {
+    let message = format!(
+        "the call is waiting for approval as hold {hold}; send it again unchanged to get the result"
+    );
+    Refusal::new(Reason::ApprovalPending, message).by(rule.clone())
+}
+
+fn unavailable(why: impl std::fmt::Display) -> Refusal {
+    Refusal::new(Reason::ApprovalUnavailable, format_args!("the call needs approval, but {why}"))
+}
+
+fn ended(phase: Phase, comment: Option<String>) -> Refusal {
+    match (phase, comment) {
+        (Phase::Denied, Some(comment)) => Refusal::new(
+            Reason::ApprovalDenied,
+            format_args!("an approver denied the call: {comment}"),
+        ),
+        (Phase::Denied, None) => {
+            Refusal::new(Reason::ApprovalDenied, "an approver denied the call")
+        }
+        (Phase::Expired, _) => {
+            Refusal::new(Reason::ApprovalTimedOut, "nobody approved the call in time")
+        }
+        _ => Refusal::new(Reason::ApprovalUsed, "another copy of the call has used its approval"),
+    }
+}

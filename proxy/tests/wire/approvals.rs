@@ -1,0 +1,268 @@
+use std::time::Duration;
+
+use remit_authority::Local;
+use remit_core::approval::{Choice, Hold, Phase, Ruling};
+use remit_transport::uplink::Lease;
+use serde_json::{Value, json};
+use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
+use tokio::task::JoinHandle;
+
+use crate::harness::{EMAIL, Proxy, emails, json, read_until, text, tool_call};
+use crate::mcp::echo;
+use crate::peer::Peer;
+
+fn asking(tool: &str) -> Value {
+    json!({"policy": {"tools": {"rules": [{"tool": tool, "action": "Ask"}]}}})
+}
+
+async fn start(settings: Value) -> (Peer, Proxy) {
+    let peer = Peer::start(echo).await;
+    let proxy = Proxy::start("MCP", &peer.url("/mcp"), settings).await;
+    (peer, proxy)
+}
+
+impl Proxy {
+    fn send(&self, call: String) -> JoinHandle<Value> {
+        let request = self.post("", call);
+        tokio::spawn(async { json(request).await.1 })
+    }
+
+    /// A batch gets its verdict without waiting, as a call that has waited its time does.
+    async fn send_once(&self, tool: &str, arguments: Value) -> Value {
+        json(self.post("", format!("[{}]", tool_call(1, tool, arguments)))).await.1[0].take()
+    }
+
+    fn holds(&self) -> Vec<Hold> {
+        Local::list_holds(self.state.path()).unwrap()
+    }
+
+    async fn pending(&self) -> Hold {
+        loop {
+            if let Some(hold) =
+                self.holds().into_iter().find(|hold| hold.state.phase == Phase::Pending)
+            {
+                return hold;
+            }
+            tokio::time::sleep(Duration::from_millis(20)).await;
+        }
+    }
+
+    async fn decide(&self, verdict: Choice) -> Hold {
+        let (hold, ruling) =
+            (self.pending().await, Ruling { verdict, comment: Some("as agreed".into()), by: None });
+        Local::decide(self.state.path(), hold.state.id, &ruling).unwrap();
+        hold
+    }
+}
+
+#[tokio::test]
+async fn a_call_is_held_after_its_checks_shown_redacted_and_runs_when_approved() {
+    let mut policy = emails("Redact", "Request");
+    policy["tools"] = json!({"rules": [{"tool": "send", "action": "Ask", "rate": "1/hour", "args": {"n": {"maximum": 3}}}]});
+    let (peer, proxy) = start(json!({"policy": policy})).await;
+    assert_eq!(proxy.send_once("send", json!({"n": 4})).await["error"]["code"], -32002);
+    assert_eq!(proxy.holds(), []);
+
+    let arguments = json!({"to": EMAIL, "n": 1, "note": "a\u{202e}b"});
+    let pending = proxy.send_once("send", arguments.clone()).await["error"].take();
+    let call = proxy.send(tool_call(2, "send", arguments));
+    assert!(peer.is_untouched());
+    let hold = proxy.decide(Choice::Approve).await;
+    assert_eq!(
+        (&pending["code"], &pending["data"]["holdId"]),
+        (&json!(-32014), &json!(hold.state.id))
+    );
+    assert_eq!(hold.call.arguments, r#"{"n":1,"note":"a\u202eb","to":"[REDACTED:emails]"}"#);
+    assert_eq!(call.await.unwrap()["result"]["echo"]["to"], "[REDACTED:emails]");
+
+    let records = proxy.records().await;
+    let (held, ran) = (&records[1], records.last().unwrap());
+    assert_eq!([&held["decision"], &ran["decision"]], ["HOLD", "ALLOW"]);
+    assert_eq!([&held["holdId"], &ran["holdId"]], [&json!(hold.state.id); 2]);
+}
+
+#[tokio::test]
+async fn twenty_retries_at_once_run_once_and_changed_arguments_are_held_anew() {
+    let (peer, proxy) = start(asking("send")).await;
+    proxy.send_once("send", json!({"n": 9007199254740992u64})).await;
+    proxy.decide(Choice::Approve).await;
+    assert_eq!(
+        proxy.send_once("send", json!({"n": 9007199254740993u64})).await["error"]["code"],
+        -32014
+    );
+    assert!(peer.is_untouched());
+
+    let answers = futures::future::join_all(
+        (0..20).map(|_| proxy.send_once("send", json!({"n": 9007199254740992u64}))),
+    )
+    .await;
+    assert_eq!(
+        (answers.iter().filter(|answer| answer["result"].is_object()).count(), peer.seen().len()),
+        (1, 1)
+    );
+}
+
+#[tokio::test]
+async fn a_denial_or_a_timeout_ends_the_wait() {
+    let (peer, proxy) = start(asking("send")).await;
+    let call = proxy.send(tool_call(1, "send", json!({})));
+    proxy.decide(Choice::Deny).await;
+    let error = call.await.unwrap()["error"].take();
+    assert!(
+        error["code"] == -32015 && error["message"].as_str().unwrap().contains("as agreed"),
+        "{error}"
+    );
+
+    let approval = json!({"timeout": "1s", "onTimeout": "Allow"});
+    let policy = json!({"tools": {"rules": [{"tool": "*", "action": "Ask"}]}, "askWhen": [{"tool": "drop"}], "approval": approval});
+    proxy.change("MCP", &peer.url("/mcp"), json!({"policy": policy}));
+    assert_eq!(proxy.send(tool_call(2, "drop", json!({}))).await.unwrap()["error"]["code"], -32016);
+    assert!(peer.is_untouched());
+    assert!(proxy.send(tool_call(3, "read", json!({}))).await.unwrap()["result"].is_object());
+}
+
+#[tokio::test]
+async fn a_narrower_mandate_or_a_lost_lease_ends_the_wait() {
+    let (peer, proxy) = start(asking("send")).await;
+    let call = proxy.send(tool_call(1, "send", json!({})));
+    proxy.pending().await;
+    proxy.change(
+        "MCP",
+        &peer.url("/mcp"),
+        json!({"mandate": {"allow": []}, "policy": asking("send")["policy"]}),
+    );
+    assert_eq!(call.await.unwrap()["error"]["data"]["reason"], "NotGranted");
+
+    proxy.change("MCP", &peer.url("/mcp"), asking("send"));
+    let mut waiting = proxy
+        .post("", tool_call(2, "send", json!({})))
+        .header("accept", "text/event-stream")
+        .send()
+        .await
+        .unwrap();
+    proxy.standing.send_modify(|standing| standing.lease = Lease::Withdrawn("deleted".into()));
+    proxy.decide(Choice::Approve).await;
+    read_until(&mut waiting, "LeaseExpired").await;
+    assert!(peer.is_untouched());
+}
+
+#[tokio::test]
+async fn a_waiting_stream_is_kept_alive_and_nothing_runs_once_it_is_cancelled_or_closed() {
+    let (peer, proxy) = start(asking("send")).await;
+    let open = async |id| {
+        let mut waiting = proxy
+            .post("", tool_call(id, "send", json!({})))
+            .header("accept", "text/event-stream")
+            .send()
+            .await
+            .unwrap();
+        read_until(&mut waiting, ": waiting for approval\n\n").await;
+        waiting
+    };
+    let (closed, mut cancelled) = tokio::join!(open(1), open(2));
+    drop(closed);
+    text(proxy.post(
+        "",
+        r#"{"jsonrpc":"2.0","method":"notifications/cancelled","params":{"requestId":2}}"#,
+    ))
+    .await;
+    read_until(&mut cancelled, "-32014").await;
+
+    // Had either still been waiting, it could have taken the approval from this one.
+    let mut last = open(3).await;
+    proxy.decide(Choice::Approve).await;
+    read_until(&mut last, r#""id":3,"jsonrpc":"2.0","result""#).await;
+    let calls = peer
+        .seen()
+        .into_iter()
+        .filter(|seen| str::from_utf8(seen.body()).unwrap().contains("tools/call"));
+    assert_eq!(calls.count(), 1);
+}
+
+#[tokio::test]
+async fn over_stdio_other_calls_pass_a_held_one_and_it_ends_with_its_client() {
+    let (_, proxy) = start(asking("send")).await;
+    let [(client, proxys_client), (server, to_server), (_servers_output, from_server)] =
+        [(); 3].map(|()| tokio::io::duplex(4096));
+    let relay = remit_proxy::stdio::relay(
+        &proxy.gate,
+        "up",
+        tokio::io::split(proxys_client),
+        (from_server, to_server),
+    );
+    let talk = async {
+        let (mut client, mut received) = (client, BufReader::new(server).lines());
+        let mut next = async || {
+            received
+                .next_line()
+                .await
+                .unwrap()
+                .map(|line| serde_json::from_str::<Value>(&line).unwrap()["id"].take())
+        };
+        let lines =
+            [tool_call(1, "send", json!({})), tool_call(2, "read", json!({})), String::new()]
+                .join("\n");
+        client.write_all(lines.as_bytes()).await.unwrap();
+        assert_eq!(next().await.unwrap(), 2);
+        proxy.decide(Choice::Approve).await;
+        assert_eq!(next().await.unwrap(), 1);
+
+        client
+            .write_all(format!("{}\n", tool_call(3, "send", json!({}))).as_bytes())
+            .await
+            .unwrap();
+        proxy.pending().await;
+        client.shutdown().await.unwrap();
+        assert_eq!(next().await, None);
+        proxy.decide(Choice::Approve).await;
+    };
+    tokio::select! { () = talk => {}, ended = relay => ended.unwrap() }
+    assert_eq!(proxy.holds().last().unwrap().state.phase, Phase::Approved);
+}
+
+#[tokio::test]
+async fn a_trigger_fires_only_when_all_of_its_conditions_hold() {
+    let settings = json!({
+        "upstream": {"actions": [{"match": ["get_*", "put_*"], "data": "Confidential"}]},
+        "policy": {"askWhen": [{"dataAtLeast": "Confidential", "tool": "*_file", "pathMatches": "/finance/**"}]},
+    });
+    let (_peer, proxy) = start(settings).await;
+    let cases = [
+        ("get_file", "/finance/q3.csv", true),
+        ("get_file", "/docs/../FINANCE/q3.csv", true),
+        ("get_file", "file:///finance/q3.csv", true),
+        ("get_file", "finance/q3.csv", true),
+        ("get_file", "/docs/finance", false),
+        ("get_page", "/finance/q3.csv", false),
+        ("list_file", "/finance/q3.csv", false),
+    ];
+    for (tool, path, held) in cases {
+        assert_eq!(
+            proxy.send_once(tool, json!({"a": [{"b": path}]})).await["error"]["code"] == -32014,
+            held,
+            "{tool} {path}"
+        );
+    }
+}
+
+#[tokio::test]
+async fn an_http_call_is_approved_with_its_body_and_one_too_large_to_show_is_refused() {
+    let peer = Peer::mirror().await;
+    let proxy = Proxy::start("HTTP", &peer.url(""), asking("POST /pay")).await;
+    let (status, refusal) =
+        text(proxy.post("/pay", json!({"memo": "a".repeat(128 << 10)}).to_string())).await;
+    assert!(status == 413 && refusal.contains("131072 bytes") && peer.is_untouched(), "{refusal}");
+
+    let call = tokio::spawn(text(proxy.post("/pay", r#"{"amount": 5}"#)));
+    assert!(proxy.decide(Choice::Approve).await.call.arguments.contains(r#""amount":5"#));
+    assert_eq!(call.await.unwrap(), (200, r#"{"amount": 5}"#.into()));
+}
+
+#[tokio::test]
+async fn monitor_holds_nothing_and_records_that_it_would_have() {
+    let (peer, proxy) =
+        start(json!({"policy": asking("send")["policy"], "bundle": {"mode": "Monitor"}})).await;
+    proxy.send(tool_call(1, "send", json!({}))).await.unwrap();
+    assert_eq!((peer.seen().len(), proxy.holds()), (1, Vec::new()));
+    assert_eq!(proxy.outline().await, ["ALLOW send ApprovalPending"]);
+}
