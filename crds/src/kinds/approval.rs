@@ -30,7 +30,7 @@ use serde::{Deserialize, Serialize};
 )]
 #[schemars(extend("x-kubernetes-validations" = [
     {"rule": "self.request == oldSelf.request", "message": "request cannot be changed"},
-    {"rule": "!has(oldSelf.decision) || self.?decision == oldSelf.?decision", "message": "a decision cannot be changed"},
+    {"rule": "!has(oldSelf.decision) || (has(self.decision) && self.decision == oldSelf.decision)", "message": "a decision cannot be changed"},
 ]))]
 pub struct ApprovalSpec {
     pub request: ApprovalRequest,

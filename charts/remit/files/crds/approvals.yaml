@@ -118,7 +118,7 @@ spec:
             - message: request cannot be changed
               rule: self.request == oldSelf.request
             - message: a decision cannot be changed
-              rule: '!has(oldSelf.decision) || self.?decision == oldSelf.?decision'
+              rule: '!has(oldSelf.decision) || (has(self.decision) && self.decision == oldSelf.decision)'
           status:
             default:
               observedGeneration: -1
