@@ -1,6 +1,7 @@
 //! The HTTPS routes. Their bodies are in [`remit_core::messages`].
 
 mod callers;
+pub(crate) mod evidence;
 mod holds;
 
 use std::sync::Arc;
@@ -58,6 +59,7 @@ pub(crate) fn routes(authority: Arc<Authority>) -> Router {
         .route("/v1/audit", get(export))
         .route("/v1/audit/key", get(key))
         .merge(holds::routes())
+        .merge(evidence::routes())
         .layer(DefaultBodyLimit::max(MAX_MESSAGE))
         .with_state(authority)
 }
@@ -154,11 +156,7 @@ async fn export(
     auditor: Auditor,
     Query(selection): Query<Selection>,
 ) -> Result<impl IntoResponse, Refusal> {
-    if let Some(only) = auditor.only.filter(|only| Some(only) != selection.namespace.as_ref()) {
-        return Err(Refusal::Forbidden(format!(
-            "this token reads only the records of namespace {only}"
-        )));
-    }
+    auditor.may_read(selection.namespace.as_deref())?;
     let is_running = |id| authority.leases.is_running(id);
     let lines = export::stream(authority.store.clone(), selection.namespace, &is_running).await?;
     Ok(([(header::CONTENT_TYPE, "application/jsonl")], Body::from_stream(lines)))

@@ -4,6 +4,7 @@ use futures::Stream;
 use jiff::Timestamp;
 use remit_core::audit::{ChainState, Seal};
 use remit_transport::random;
+use tokio::sync::OwnedRwLockReadGuard;
 use uuid::Uuid;
 
 use crate::refusal::Refusal;
@@ -17,25 +18,34 @@ struct Cursor {
     exported: Timestamp,
     chain: usize,
     segment: i64,
+    has_begun: bool,
+    _reading: OwnedRwLockReadGuard<()>,
 }
 
 impl Cursor {
     fn next(&mut self, store: &Store) -> Result<Option<Vec<u8>>, Refusal> {
         let Some((chain, state)) = self.chains.get(self.chain) else { return Ok(None) };
-        if let Some((segment, lines)) = store.segment_after(chain, self.segment)? {
+        let is_first = !std::mem::replace(&mut self.has_begun, true);
+        let expired = if is_first { store.expired(&chain.sidecar)? } else { None };
+        let number = self.chain as u64 + 1;
+        let (state, head) = if let Some(head) = expired {
+            (ChainState::Expired, head)
+        } else if let Some((segment, lines)) = store.segment_after(chain, self.segment)? {
             self.segment = segment;
             return Ok(Some(lines));
-        }
-        (self.chain, self.segment) = (self.chain + 1, BEFORE_FIRST);
+        } else {
+            (self.chain, self.segment, self.has_begun) = (self.chain + 1, BEFORE_FIRST, false);
+            (*state, chain.head.clone())
+        };
         let seal = Seal {
             agent_id: chain.agent_id.clone(),
             agent: chain.agent.clone(),
             pod: chain.pod.clone(),
-            state: *state,
-            head: chain.head.clone(),
+            state,
+            head,
             export_id: self.export_id,
             exported: self.exported,
-            chain: self.chain as u64,
+            chain: number,
             chains: self.chains.len() as u64,
         };
         let line = seal
@@ -57,6 +67,7 @@ pub(crate) async fn stream(
         false if chain.sidecar.parse().is_ok_and(is_running) => (chain, ChainState::Open),
         false => (chain, ChainState::Incomplete),
     };
+    let reading = store.reading().await;
     let chains = store.with(move |store| store.chains(namespace.as_deref())).await?;
     let chains = chains.into_iter().map(with_state).collect();
     let cursor = Cursor {
@@ -65,6 +76,8 @@ pub(crate) async fn stream(
         exported: Timestamp::now(),
         chain: 0,
         segment: BEFORE_FIRST,
+        has_begun: false,
+        _reading: reading,
     };
     Ok(futures::stream::try_unfold((store, cursor), |(store, mut cursor)| async move {
         store

@@ -3,6 +3,7 @@
 //! ```text
 //! operator ── bundles ──► leases (memory) ── long poll ──► sidecar
 //! sidecar ─── segments ─► store (SQLite) ─── export ─────► people
+//! webhook, operator, sealed sessions ─► evidence log ─ export ─► auditors
 //! ```
 //!
 //! [`run`] serves a cluster. [`Local`] is the same store inside `remit proxy`, on a laptop.
@@ -52,6 +53,7 @@ pub async fn run(config: Config) -> anyhow::Result<()> {
         (server::bind(config.listen).await?, server::bind(config.admin_listen).await?);
     tracing::info!(listen = %config.listen, "the authority is serving");
     tokio::join!(
+        api::evidence::keep(Arc::clone(&authority)),
         server::serve_tls(listener, tls, api::routes(authority), shutdown.clone()),
         admin::serve(admin_listener, registry, || Ok(()), shutdown),
     );

@@ -12,7 +12,8 @@ use std::time::Duration;
 use anyhow::Context;
 use ed25519_dalek::{SigningKey, VerifyingKey};
 use futures::TryStreamExt;
-use remit_core::audit::Author;
+
+use remit_core::audit::{Author, Found, Search};
 use remit_core::messages::AgentName;
 use remit_transport::audit::{AuditLog, Destination, Segment, SpoolError};
 use remit_transport::holds::Holds;
@@ -95,6 +96,11 @@ impl Local {
             out.write_all(&lines)?;
         }
         Ok(())
+    }
+
+    /// One page of the records in `state_dir` that `search` finds.
+    pub fn search(state_dir: &Path, search: &Search) -> anyhow::Result<Found> {
+        Ok(State::existing(state_dir)?.store.search(search)?)
     }
 
     /// The key that seals exports of `state_dir`.
@@ -246,7 +252,13 @@ mod tests {
             .unwrap();
         assert_eq!(
             verifier.finish(),
-            Ok(Summary { records: 4, chains: 3, incomplete_chains: 0, key_trusted: true })
+            Ok(Summary {
+                records: 4,
+                chains: 3,
+                incomplete_chains: 0,
+                expired_records: 0,
+                key_trusted: true
+            })
         );
         running.audit.record(Entry::default()).unwrap();
         assert_eq!(fs::read_dir(dir.path().join("spool")).unwrap().count(), 1);

@@ -1,8 +1,15 @@
 //! The SQLite database. Several processes may open it at once, as local proxies do.
 
 mod chains;
+#[cfg(test)]
+mod evidence_tests;
+mod history;
 mod holds;
+mod log;
 mod registry;
+mod sealing;
+mod search;
+mod upkeep;
 
 use std::fs::{DirBuilder, File};
 use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
@@ -16,6 +23,7 @@ use jiff::Timestamp;
 use parking_lot::Mutex;
 use remit_transport::random;
 use rusqlite::{Connection, Transaction, TransactionBehavior};
+use tokio::sync::{OwnedRwLockReadGuard, RwLock};
 
 pub(crate) use self::chains::Chain;
 pub(crate) use self::registry::Sidecar;
@@ -23,12 +31,15 @@ use crate::refusal::Refusal;
 
 pub(crate) const FILE: &str = "remit.db";
 /// `user_version` says how many of these a database has had. Released ones never change.
-const MIGRATIONS: [&str; 1] = [include_str!("store/1.sql")];
+const MIGRATIONS: [&str; 1] =
+    [concat!(include_str!("store/1.sql"), include_str!("store/evidence.sql"))];
 
 #[derive(Clone)]
 pub(crate) struct Store {
     connection: Arc<Mutex<Connection>>,
     key: Arc<SigningKey>,
+    /// Held by exports, so that nothing is merged or removed beneath them.
+    readers: Arc<RwLock<()>>,
 }
 
 impl Store {
@@ -49,7 +60,11 @@ impl Store {
             migrate(&transaction)?;
             let key = signing_key(&transaction)?;
             transaction.commit()?;
-            anyhow::Ok(Self { connection: Arc::new(Mutex::new(connection)), key: Arc::new(key) })
+            anyhow::Ok(Self {
+                connection: Arc::new(Mutex::new(connection)),
+                key: Arc::new(key),
+                readers: Arc::default(),
+            })
         };
         open().with_context(|| format!("cannot open {}", path.display()))
     }
@@ -57,6 +72,10 @@ impl Store {
     /// The key that seals exports.
     pub(crate) fn key(&self) -> &SigningKey {
         &self.key
+    }
+
+    pub(crate) async fn reading(&self) -> OwnedRwLockReadGuard<()> {
+        Arc::clone(&self.readers).read_owned().await
     }
 
     /// Runs `work` where it may block.

@@ -1,7 +1,8 @@
 //! `remit audit`.
 
+mod search;
 mod source;
-mod verify;
+pub(crate) mod verify;
 
 use crate::outcome::Outcome;
 
@@ -13,6 +14,10 @@ pub(crate) struct Args {
 
 #[derive(clap::Subcommand)]
 enum Command {
+    /// Print decisions as they are made
+    Tail(search::TailArgs),
+    /// Find decisions by agent, verdict, action, time or event ID
+    Search(search::SearchArgs),
     /// Print audit records as JSON Lines, each chain closed by a signed seal
     Export(source::ExportArgs),
     /// Check an export, and name the first bad record
@@ -23,6 +28,8 @@ enum Command {
 
 pub(crate) async fn run(args: Args) -> anyhow::Result<Outcome> {
     match args.command {
+        Command::Tail(args) => search::tail(args).await,
+        Command::Search(args) => search::search(args).await,
         Command::Export(args) => source::export(args).await.map(|()| Outcome::Success),
         Command::Verify(args) => verify::run(args),
         Command::Key(source) => source::key(source).await.map(|()| Outcome::Success),

@@ -2,16 +2,20 @@
 
 mod approvals;
 mod audit;
+mod authority;
 mod check;
 mod cluster;
 mod completion;
 mod conditions;
 mod diff;
+mod evidence;
 mod explain;
+mod history;
 mod import;
 mod init;
 mod kill;
 mod manifests;
+mod moment;
 mod outcome;
 mod proxy;
 mod rehearsal;
@@ -63,6 +67,10 @@ enum Command {
     Deny(approvals::DecideArgs),
     /// Export and verify audit records
     Audit(audit::Args),
+    /// Export and verify what an auditor needs: admissions, changes, approvals and sealed sessions
+    Evidence(evidence::Args),
+    /// Show who changed an agent's mandate and policies, or print an old revision
+    History(history::Args),
     /// Run the operator, which reconciles Remit's objects and issues SVIDs
     Operator(roles::OperatorArgs),
     /// Run the admission webhook
@@ -89,6 +97,8 @@ impl Command {
             Self::Approve(args) => approvals::decide(args, Choice::Approve).await,
             Self::Deny(args) => approvals::decide(args, Choice::Deny).await,
             Self::Audit(args) => audit::run(args).await,
+            Self::Evidence(args) => evidence::run(args).await,
+            Self::History(args) => history::run(args).await,
             Self::Operator(args) => roles::operator(args).await,
             Self::Webhook(args) => roles::webhook(args).await,
             Self::Authority(args) => roles::authority(args).await,

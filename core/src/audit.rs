@@ -4,6 +4,7 @@
 //! that line without the newline, and the next record carries it as `prevHash`.
 
 mod seal;
+mod search;
 mod verify;
 
 use jiff::Timestamp;
@@ -11,6 +12,7 @@ use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
 pub use self::seal::{ChainState, Seal, SealLine, key_from_pem, key_to_pem};
+pub use self::search::{Found, Search};
 pub use self::verify::{Fault, Summary, Verifier};
 
 /// The longest line that a chain may hold, in bytes.

@@ -13,6 +13,7 @@ pub mod catalogue;
 pub mod clearance;
 pub mod decision;
 pub mod dlp;
+pub mod evidence;
 pub mod mandate;
 pub mod messages;
 pub mod pattern;

@@ -15,6 +15,8 @@ pub const AUTHORITY_AUDIENCE: &str = "remit.dev/authority";
 pub const AUDITOR_ACCOUNT: &str = "remit-auditor";
 /// The path of the operator's SPIFFE ID. No Agent's can be the same.
 pub const OPERATOR_PATH: &str = "/remit/operator";
+/// The same of the webhook.
+pub const WEBHOOK_PATH: &str = "/remit/webhook";
 /// Carries a person's token, because the API server's service proxy removes `Authorization`.
 pub const TOKEN_HEADER: &str = "remit-token";
 /// Carries the sidecar's Ed25519 signature over a segment, in base64url.

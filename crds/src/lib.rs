@@ -15,6 +15,7 @@ pub mod registration;
 
 mod cache;
 mod definitions;
+mod evidence;
 mod key;
 mod object;
 mod resolve;

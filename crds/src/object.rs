@@ -31,7 +31,8 @@ pub struct Object {
     pub status: Value,
 }
 
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, serde::Serialize)]
+#[serde(untagged)]
 pub enum Spec {
     Governor(Box<GovernorSpec>),
     AgentNamespace(Box<AgentNamespaceSpec>),

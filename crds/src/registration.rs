@@ -17,6 +17,8 @@ pub const MUTATE_PATH: &str = "/mutate";
 pub const VALIDATE_PATH: &str = "/validate";
 /// Judges a request by who makes it.
 pub const BY_AGENT_PATH: &str = "/by-agent";
+/// For writes that need no verdict, but whose author belongs in the evidence log.
+pub const WITNESS_PATH: &str = "/witness";
 /// Multus and its like read these when a pod starts, which may be after an update.
 pub const NETWORK_ANNOTATIONS: [&str; 2] =
     ["k8s.v1.cni.cncf.io/networks", "v1.multus-cni.io/default-network"];
@@ -85,6 +87,17 @@ impl Registration {
             "oldObject == null || object.metadata.generation != oldObject.metadata.generation",
         ));
         hooks.push(json!({
+            "name": "witness",
+            "failurePolicy": "Ignore",
+            "timeoutSeconds": 2,
+            "clientConfig": {"service": {"path": WITNESS_PATH}},
+            "rules": [rule(&["UPDATE", "DELETE"], GROUP, &["*"])],
+            "matchConditions": when(
+                "object == null || (object.metadata.generation == oldObject.metadata.generation && \
+                 object.metadata.?labels != oldObject.metadata.?labels)"
+            ),
+        }));
+        hooks.push(json!({
             "name": "sidecars",
             "rules": [rule(&["CONNECT"], "", &["pods/exec", "pods/attach"])],
             "namespaceSelector": namespaces("NotIn", [KUBE_SYSTEM, &self.home]),
@@ -147,7 +160,7 @@ impl Registration {
     fn configuration(&self, kind: &str, path: &str, ca: &str, hooks: Vec<Value>) -> Value {
         let usual = json!({
             "admissionReviewVersions": ["v1"],
-            "sideEffects": "None",
+            "sideEffects": "NoneOnDryRun",
             "failurePolicy": "Fail",
             "timeoutSeconds": TIMEOUT_SECONDS,
             "clientConfig": {

@@ -41,8 +41,12 @@ impl Probe {
             for mut stream in
                 listener.incoming().flatten().take_while(|_| !stopped.load(Ordering::SeqCst))
             {
-                BufReader::new(&stream).lines().map_while(Result::ok).find(String::is_empty);
-                requests.fetch_add(1, Ordering::SeqCst);
+                // A sidecar that is killed may leave a connection with no request on it.
+                let head_ends = BufReader::new(&stream)
+                    .lines()
+                    .map_while(Result::ok)
+                    .any(|line| line.is_empty());
+                requests.fetch_add(head_ends.into(), Ordering::SeqCst);
                 stream
                     .write_all(
                         b"HTTP/1.1 200 OK\r\nContent-Length: 4\r\nConnection: close\r\n\r\npong",

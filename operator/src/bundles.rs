@@ -58,7 +58,6 @@ impl Bundles {
             return Ok(None);
         };
         let mut bundle = agent.bundle(snapshot.governor(), 0);
-        drop(snapshot);
 
         let held = table.signed.get(key);
         let previous = held
@@ -70,6 +69,7 @@ impl Bundles {
         if let Some(held) = held.filter(|held| *held.bundle == bundle) {
             return Ok(Some((agent, held.clone())));
         }
+        context.journal.write(&crate::evidence::revision(context, &snapshot, &agent, &bundle));
         let signed = Signed {
             jws: context.keys.bundle.sign(&bundle)?.into(),
             bundle: Arc::new(bundle),

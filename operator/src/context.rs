@@ -16,6 +16,7 @@ use kube::{Api, Client, Resource};
 use parking_lot::Mutex;
 use remit_crds::registration::Registration;
 use remit_crds::{Cache, Key, Kind};
+use remit_transport::journal::Journal;
 use serde_json::{Value, json};
 
 use crate::Config;
@@ -45,6 +46,7 @@ pub(crate) struct Context {
     pub(crate) installation: Value,
     pub(crate) queue: Queue,
     pub(crate) bundles: Bundles,
+    pub(crate) journal: Journal,
 
     pub(crate) cache: Cache,
     pub(crate) pods: Mirror<RunningPod>,
@@ -94,6 +96,7 @@ impl Context {
             events: Recorder::new(client.clone(), OPERATOR.into()),
             installation: role.owner_ref(&()).map_or(Value::Null, |owner| json!(owner)),
             bundles: Bundles::default(),
+            journal: Journal::default(),
             pods: Mirror::default(),
             namespaces: Mirror::default(),
             config_maps: Owned::new::<ConfigMap>(&client, None, writes),

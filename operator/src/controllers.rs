@@ -66,6 +66,9 @@ pub(crate) async fn run(context: Arc<Context>, schedules: Schedules) {
 }
 
 fn dispatch(context: &Context, change: &Change) {
+    if change.is_material() {
+        crate::evidence::changed(context, change);
+    }
     for object in change.before.iter().chain(&change.after) {
         if !change.is_material() {
             return context.queue.add(object.key.clone());

@@ -13,6 +13,7 @@ mod bundles;
 mod ca;
 mod context;
 mod controllers;
+mod evidence;
 mod keys;
 mod logins;
 mod metrics;
@@ -65,8 +66,9 @@ pub async fn run(config: Config) -> anyhow::Result<()> {
         let work = tokio::spawn(controllers::run(Arc::clone(&context), schedules));
         shutdown.run_until_cancelled(work).await.transpose().context("the controllers stopped")
     };
-    let (worked, (), ()) = tokio::join!(
+    let (worked, (), (), ()) = tokio::join!(
         working,
+        context.journal.ship(&context.config.namespace, || Ok(context.own.client()), &shutdown),
         server::serve_tls(
             listener,
             context.own.tls(),

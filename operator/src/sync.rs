@@ -87,7 +87,9 @@ async fn publish(
         report(context, synced.as_ref().err().map(|error| error.root_cause().to_string()));
         match synced {
             Ok(Synced { state, sidecars }) => {
-                since = Some(state);
+                if since.replace(state).is_none() {
+                    crate::evidence::restate(context);
+                }
                 backoff.reset();
                 context
                     .bundles

@@ -1,7 +1,11 @@
 //! Formats and algorithms that other people specify, with no I/O and no clock.
 //!
+//! - [`adl`]: the Agent Definition Language's passports and enforcement records.
+//! - [`merkle`]: the tree of RFC 6962, and its proofs.
 //! - [`aip`]: the Agent Identity Protocol's token and policy files.
 //! - [`json`]: JSON read strictly and in place, which is how every call is read.
 
+pub mod adl;
 pub mod aip;
 pub mod json;
+pub mod merkle;

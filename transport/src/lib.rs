@@ -8,6 +8,7 @@ pub mod audit;
 pub mod backoff;
 pub mod exchange;
 pub mod holds;
+pub mod journal;
 pub mod lookup;
 pub mod random;
 pub mod server;

@@ -47,6 +47,12 @@ fn roots(pem: &str) -> anyhow::Result<RootCertStore> {
     Ok(roots)
 }
 
+/// A [`client`] with the `ca.crt`, `tls.crt` and `tls.key` that are in `dir` now.
+pub fn client_from_dir(dir: &Path) -> anyhow::Result<reqwest::Client> {
+    let (credential, ca) = Mount { dir: dir.to_owned(), verify_clients: true }.read()?;
+    client(&ca.unwrap_or_default(), Some(&credential), Lookup::default())
+}
+
 /// A client that trusts only `ca`, ignores proxy variables and follows no redirect.
 pub fn client(
     ca: &str,

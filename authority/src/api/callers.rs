@@ -5,7 +5,8 @@ use std::sync::Arc;
 use axum::extract::{FromRequestParts, Path};
 use axum::http::request::Parts;
 use remit_core::approval::Person;
-use remit_core::messages::{AgentName, OPERATOR_PATH, TOKEN_HEADER};
+
+use remit_core::messages::{AgentName, OPERATOR_PATH, TOKEN_HEADER, WEBHOOK_PATH};
 use remit_transport::server::Peer;
 use spiffe::SpiffeId;
 use uuid::Uuid;
@@ -30,6 +31,24 @@ impl FromRequestParts<Arc<Authority>> for Operator {
         match spiffe_id(parts)?.path() {
             OPERATOR_PATH => Ok(Self),
             _ => Err(Refusal::Forbidden("only the operator may do this".into())),
+        }
+    }
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum ControlPlane {
+    Operator,
+    Webhook,
+}
+
+impl FromRequestParts<Arc<Authority>> for ControlPlane {
+    type Rejection = Refusal;
+
+    async fn from_request_parts(parts: &mut Parts, _: &Arc<Authority>) -> Result<Self, Refusal> {
+        match spiffe_id(parts)?.path() {
+            OPERATOR_PATH => Ok(Self::Operator),
+            WEBHOOK_PATH => Ok(Self::Webhook),
+            _ => Err(Refusal::Forbidden("only the operator and the webhook may do this".into())),
         }
     }
 }
@@ -72,6 +91,18 @@ impl FromRequestParts<Arc<Authority>> for AgentSidecar {
 /// A person who may read the records of one namespace, or of all.
 pub(super) struct Auditor {
     pub(super) only: Option<String>,
+}
+
+impl Auditor {
+    /// `None` asks for every namespace.
+    pub(super) fn may_read(&self, namespace: Option<&str>) -> Result<(), Refusal> {
+        match &self.only {
+            Some(only) if namespace != Some(only) => Err(Refusal::Forbidden(format!(
+                "this token reads only the records of namespace {only}"
+            ))),
+            _ => Ok(()),
+        }
+    }
 }
 
 impl FromRequestParts<Arc<Authority>> for Auditor {

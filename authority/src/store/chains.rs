@@ -85,6 +85,10 @@ impl Store {
                 "UPDATE sidecars SET records = ?, hash = ?, closed = 0, has_gap = has_gap OR ? WHERE id = ?",
             )?
             .execute((end.records as i64, &end.hash, gap, &id))?;
+            // A local proxy has no passport to seal a session against.
+            if !sidecar.namespace.is_empty() {
+                super::sealing::tally(db, &id, &zstd::bulk::decompress(&segment.body, MAX_SEGMENT)?)?;
+            }
             Ok(end.records - start.records)
         })
     }

@@ -5,6 +5,7 @@ use remit_core::approval::{
     Ask, Choice, Claim, Claimed, Hold, HoldState, MAX_COMMENT_CHARS, OnTimeout, Phase, Ruling,
 };
 use remit_core::audit::sha256_hex;
+use remit_core::evidence::{Event, Submission};
 use remit_core::messages::AgentName;
 use remit_transport::random;
 use rusqlite::types::{FromSqlError, Type};
@@ -240,7 +241,18 @@ fn settle(
         hold.state.id.to_string(),
     );
     transaction.execute("UPDATE holds SET phase = ?, ruling = ?, due = ? WHERE id = ?", values)?;
-    Ok(())
+    let HoldState { id, agent: AgentName { namespace, name }, .. } = hold.state.clone();
+    let event = Event::Approval {
+        hold: id.to_string(),
+        upstream: hold.call.upstream.clone(),
+        action: hold.call.action.clone(),
+        verdict: format!("{phase:?}"),
+        by: ruling.and_then(|ruling| ruling.by.clone()),
+    };
+    super::log::append(
+        transaction,
+        Submission { key: format!("hold/{id}"), namespace, agent: Some(name), at: now, event },
+    )
 }
 
 /// Moves on every hold whose time has come. It writes nothing when none has.

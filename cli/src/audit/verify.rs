@@ -7,11 +7,12 @@ use std::path::{Path, PathBuf};
 use anyhow::Context;
 use ed25519_dalek::VerifyingKey;
 use remit_core::audit::{Fault, MAX_LINE, Summary, Verifier, key_from_pem};
+use remit_protocols::adl::did;
 use serde_json::json;
 
+use crate::manifests;
 use crate::outcome::{Outcome, Output, print_json, print_line};
 
-const MAX_KEY_FILE: u64 = 16 * 1024;
 const BOM: &[u8] = b"\xef\xbb\xbf";
 
 #[derive(clap::Args)]
@@ -29,7 +30,8 @@ pub(super) fn run(args: Args) -> anyhow::Result<Outcome> {
     let verifier = Verifier::new(args.key.as_deref().map(read_key).transpose()?);
     let verdict = match args.file.to_str() {
         Some("-") => verify(verifier, io::stdin().lock()),
-        _ => File::open(&args.file).and_then(|file| verify(verifier, BufReader::new(file))),
+        _ => File::open(&args.file)
+            .and_then(|file| verify(verifier, BufReader::with_capacity(1 << 18, file))),
     };
     let verdict = verdict.with_context(|| format!("cannot read {}", args.file.display()))?;
     match (&verdict, args.output.is_json()) {
@@ -41,15 +43,13 @@ pub(super) fn run(args: Args) -> anyhow::Result<Outcome> {
     Ok(if verdict.is_ok() { Outcome::Success } else { Outcome::Finding })
 }
 
-fn read_key(path: &Path) -> anyhow::Result<VerifyingKey> {
-    let mut pem = Vec::new();
-    (File::open(path).and_then(|file| file.take(MAX_KEY_FILE).read_to_end(&mut pem)))
-        .with_context(|| format!("cannot read {}", path.display()))?;
-    key_from_pem(&String::from_utf8_lossy(&pem)).with_context(|| {
-        format!(
-            "{} is not an Ed25519 public key in PEM, as `remit audit key` prints",
-            path.display()
-        )
+/// A key in PEM, or the authority's `did.json`.
+pub(crate) fn read_key(path: &Path) -> anyhow::Result<VerifyingKey> {
+    let (name, text) = manifests::read_text(path)?;
+    let of_did =
+        || VerifyingKey::from_bytes(&did::assertion_key(&serde_json::from_str(&text).ok()?)?).ok();
+    key_from_pem(&text).or_else(of_did).with_context(|| {
+        format!("{name} is not an Ed25519 public key in PEM, as `remit audit key` prints")
     })
 }
 
@@ -95,6 +95,10 @@ fn print_summary(summary: &Summary) -> io::Result<()> {
         print_line(format_args!(
             "Incomplete: {chains} whose sidecar was lost, perhaps with its last records."
         ))?;
+    }
+    if summary.expired_records > 0 {
+        let records = count(summary.expired_records, "earlier record");
+        print_line(format_args!("Expired: {records} that retention had removed."))?;
     }
     if !summary.key_trusted {
         print_line(

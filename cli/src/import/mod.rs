@@ -2,7 +2,7 @@
 
 use crate::{
     manifests::{self, DefaultNamespace, Document},
-    outcome::{Outcome, Output, print_json, print_line},
+    outcome::{Outcome, Output},
     table::printable,
 };
 use anyhow::{Context, bail, ensure};
@@ -67,12 +67,7 @@ pub(crate) fn run(args: Args) -> anyhow::Result<Outcome> {
     for note in &notes {
         writeln!(stderr(), "warning: {}", printable(note))?;
     }
-    if args.output.is_json() {
-        print_json(&json!({"apiVersion": "v1", "kind": "List", "items": objects}))?;
-    } else {
-        let yaml: Vec<_> = objects.iter().map(manifests::to_yaml).collect();
-        print_line(yaml.join("---\n").trim_end())?;
-    }
+    manifests::print(&objects, args.output)?;
     Ok(Outcome::Success)
 }
 

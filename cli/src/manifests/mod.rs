@@ -18,6 +18,8 @@ mod yaml;
 pub(crate) use files::read_text;
 pub(crate) use objects::{DefaultNamespace, snapshot};
 use outline::{Node, Outline};
+pub(crate) use write::print;
+#[cfg(test)]
 pub(crate) use write::to_yaml;
 
 const MAX_DEPTH: usize = 100;

@@ -1,7 +1,16 @@
 //! Writes YAML that kubectl reads back the same. A YAML 1.2 library would leave `no` unquoted.
 
 use super::scalar;
-use serde_json::Value;
+use crate::outcome::{Output, print_json, print_line};
+use serde_json::{Value, json};
+
+/// Prints manifests as YAML documents, or as a JSON `List`.
+pub(crate) fn print(objects: &[Value], output: Output) -> std::io::Result<()> {
+    if output.is_json() {
+        return print_json(&json!({"apiVersion": "v1", "kind": "List", "items": objects}));
+    }
+    print_line(objects.iter().map(to_yaml).collect::<Vec<_>>().join("---\n").trim_end())
+}
 
 pub(crate) fn to_yaml(value: &Value) -> String {
     lines(value).into_iter().map(|line| line + "\n").collect()

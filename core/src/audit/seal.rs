@@ -21,6 +21,8 @@ pub enum ChainState {
     Closed,
     /// Its sidecar went silent, perhaps with records unshipped.
     Incomplete,
+    /// Retention has removed its records up to `head`. This seal comes before those that are left.
+    Expired,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

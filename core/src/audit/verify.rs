@@ -3,10 +3,10 @@
 use std::fmt;
 
 use ed25519_dalek::VerifyingKey;
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
-use super::{ChainState, Head, Record, Seal, SealLine};
+use super::{ChainState, Head, Seal, SealLine};
 
 /// The first thing wrong with an export.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
@@ -34,6 +34,8 @@ pub struct Summary {
     pub chains: u64,
     /// Chains whose sidecar went silent without closing them.
     pub incomplete_chains: u64,
+    /// Records that retention had removed from the start of their chains.
+    pub expired_records: u64,
     /// False when no key was given, so that the seals were checked only against the key they carry.
     pub key_trusted: bool,
 }
@@ -48,6 +50,15 @@ impl Place {
     fn fault(self, problem: impl Into<String>) -> Fault {
         Fault { line: self.line, event_id: self.event_id, problem: problem.into() }
     }
+}
+
+/// What ties a record into its chain. The hash covers the rest, which need not be read.
+#[derive(Deserialize)]
+#[serde(rename_all = "camelCase")]
+struct Record {
+    event_id: Uuid,
+    prev_hash: Option<String>,
+    seq: u64,
 }
 
 const ALTERED: &str = "this record was altered: its hash is not the one that the next line holds";
@@ -136,6 +147,18 @@ impl Verifier {
         Ok(())
     }
 
+    fn skip_expired(&mut self, here: Place, seal: Seal) -> Result<(), Fault> {
+        let is_same_export =
+            self.last_seal.as_ref().is_none_or(|last| last.export_id == seal.export_id);
+        if self.head != Head::default() || seal.chain != self.summary.chains + 1 || !is_same_export
+        {
+            return Err(here.fault("this seal does not begin the chain that is due"));
+        }
+        self.summary.expired_records += seal.head.records;
+        (self.head, self.last, self.last_seal) = (seal.head.clone(), Some(here), Some(seal));
+        Ok(())
+    }
+
     fn seal(&mut self, here: Place, line: &SealLine) -> Result<(), Fault> {
         let (seal, key) = line
             .open()
@@ -143,6 +166,9 @@ impl Verifier {
         self.settle(&seal.head.hash)?;
         if *self.key.get_or_insert(key) != key {
             return Err(here.fault("the seal was signed by another key"));
+        }
+        if seal.state == ChainState::Expired {
+            return self.skip_expired(here, seal);
         }
         if seal.head.records != self.head.records {
             let (sealed, found) = (seal.head.records, self.head.records);
@@ -218,7 +244,13 @@ mod tests {
     #[test]
     fn an_untouched_export_passes_and_only_its_own_key_vouches_for_it() {
         let (key, other) = (SigningKey::from_bytes(&[1; 32]), SigningKey::from_bytes(&[2; 32]));
-        let summary = Summary { records: 6, chains: 2, incomplete_chains: 1, key_trusted: true };
+        let summary = Summary {
+            records: 6,
+            chains: 2,
+            incomplete_chains: 1,
+            expired_records: 0,
+            key_trusted: true,
+        };
         assert_eq!(verify(&export(&key), Some(&key)), Ok(summary));
         assert!(!verify(&export(&key), None).unwrap().key_trusted);
         assert_eq!(

@@ -31,6 +31,16 @@ pub enum Host {
     Wildcard(String),
 }
 
+impl fmt::Display for Host {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Name(name) => f.write_str(name),
+            Self::Ip(ip) => ip.fmt(f),
+            Self::Wildcard(ending) => write!(f, "*{ending}"),
+        }
+    }
+}
+
 impl Host {
     /// Whether this is, or stands for, a host name or IP address.
     pub fn matches(&self, host: &str) -> bool {

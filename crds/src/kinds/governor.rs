@@ -16,6 +16,8 @@ use serde_json::{Value, json};
 
 /// The name of the one Governor.
 pub const GOVERNOR_NAME: &str = "default";
+/// AIP's minimum for audit records.
+const LEAST_RETENTION: Duration = Duration::from_secs(90 * 86_400);
 
 /// Remit's settings for the whole cluster.
 #[derive(Clone, Debug, Default, PartialEq, CustomResource, Serialize, Deserialize, JsonSchema)]
@@ -37,6 +39,13 @@ pub struct GovernorSpec {
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(length(max = 253), pattern(NAME))]
     pub trust_domain: Option<String>,
+    /// The authority's public address, such as `https://agents.example`, which names it in evidence. Default: its Service.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(
+        length(max = 270),
+        pattern(r"^https://[a-z0-9]([-.a-z0-9]*[a-z0-9])?(:[0-9]{1,5})?$")
+    )]
+    pub origin: Option<String>,
     /// How long a sidecar works without hearing from the authority, from 10s to 24h. Default: 15m.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub lease: Option<Duration>,
@@ -89,6 +98,20 @@ pub struct AuthoritySettings {
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(max = 16))]
     pub login: Vec<Login>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub retention: Option<Retention>,
+}
+
+/// How long the authority keeps records. Neither may be shorter than 90d.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+pub struct Retention {
+    /// For the record of each call. Default: 90d.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub audit: Option<Duration>,
+    /// For the evidence log. Default: 1825d.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub compliance: Option<Duration>,
 }
 
 /// Where the authority keeps its state. Default: SQLite on a 10Gi claim of the default class.
@@ -168,6 +191,20 @@ impl GovernorSpec {
         self.trust_domain.as_deref().unwrap_or("cluster.local")
     }
 
+    pub fn origin(&self, namespace: &str) -> String {
+        self.origin.clone().unwrap_or_else(|| format!("https://remit-authority.{namespace}.svc"))
+    }
+
+    /// Of audit records, and of the evidence log.
+    pub fn retention(&self) -> (Duration, Duration) {
+        let set =
+            self.authority.as_ref().and_then(|authority| authority.retention).unwrap_or_default();
+        (
+            set.audit.unwrap_or(LEAST_RETENTION),
+            set.compliance.unwrap_or(Duration::from_secs(1825 * 86_400)),
+        )
+    }
+
     pub fn lease(&self) -> Duration {
         self.lease.unwrap_or(Duration::from_secs(15 * 60))
     }
@@ -241,6 +278,12 @@ impl GovernorSpec {
                     format!("authority.login[{index}].issuer"),
                     "is already in this list".into(),
                 ));
+            }
+        }
+        for (field, kept) in [("audit", self.retention().0), ("compliance", self.retention().1)] {
+            if kept < LEAST_RETENTION {
+                problems
+                    .push((format!("authority.retention.{field}"), "must be at least 90d".into()));
             }
         }
         for (index, registry) in self.registries.iter().enumerate() {

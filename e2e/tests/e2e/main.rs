@@ -9,6 +9,7 @@ mod attestation;
 mod capture;
 mod checking;
 mod clients;
+mod evidence;
 mod identity;
 mod kill_switch;
 mod laptop;

@@ -1,6 +1,7 @@
 //! The HTTPS server that the API server calls.
 
 mod admission;
+mod evidence;
 mod logins;
 mod metrics;
 mod review;
@@ -27,9 +28,10 @@ use logins::Logins;
 use metrics::Metrics;
 use remit_crds::{
     Cache,
-    registration::{BY_AGENT_PATH, MUTATE_PATH, VALIDATE_PATH},
+    registration::{BY_AGENT_PATH, MUTATE_PATH, VALIDATE_PATH, WITNESS_PATH},
 };
 use remit_transport::{admin, server, shutdown, tls::ServerTls};
+use remit_transport::{journal::Journal, shutdown::CancellationToken, tls};
 use review::{Answer, Review};
 use serde_json::Value;
 use std::{
@@ -57,6 +59,7 @@ pub struct Config {
 }
 
 struct Webhook {
+    journal: Journal,
     admission: Admission,
     metrics: Metrics,
 }
@@ -85,7 +88,12 @@ pub async fn run(config: Config) -> anyhow::Result<()> {
         logins: Logins::new(client, &config.namespace),
         injector: ArcSwap::from_pointee(config.injector()?),
     };
-    let webhook = Arc::new(Webhook { admission, metrics: Metrics::register(&registry)? });
+    let journal = Journal::default();
+    let webhook = Arc::new(Webhook {
+        journal: journal.clone(),
+        admission,
+        metrics: Metrics::register(&registry)?,
+    });
     tokio::spawn(reload(config.clone(), webhook.clone()));
     let tls = ServerTls::from_dir(&config.secrets_dir)?;
     let (listener, admin_listener) =
@@ -106,13 +114,19 @@ pub async fn run(config: Config) -> anyhow::Result<()> {
         .route(MUTATE_PATH, post(mutate))
         .route(VALIDATE_PATH, post(validate))
         .route(BY_AGENT_PATH, post(judge_author))
+        .route(WITNESS_PATH, post(witness))
         .layer(DefaultBodyLimit::max(MAX_REVIEW_BYTES))
         .with_state(webhook);
+    // The journal outlasts the server, which answers what is in flight after SIGTERM.
+    let served = CancellationToken::new();
     let serve = async {
+        let _when_done = served.drop_guard_ref();
         shutdown.run_until_cancelled(filled).await;
         server::serve_tls(listener, tls, routes, shutdown.clone()).await;
     };
-    tokio::join!(serve, admin::serve(admin_listener, registry, ready, shutdown.clone()));
+    let ship =
+        journal.ship(&config.namespace, || tls::client_from_dir(&config.secrets_dir), &served);
+    tokio::join!(serve, ship, admin::serve(admin_listener, registry, ready, shutdown.clone()));
     Ok(())
 }
 
@@ -167,6 +181,14 @@ async fn judge_author(
         .await
 }
 
+async fn witness(
+    State(webhook): State<Arc<Webhook>>,
+    Json(Review { request }): Json<Review>,
+) -> Json<Value> {
+    evidence::admission(&request, &[]).inspect(|admission| webhook.journal.write(admission));
+    Json(request.respond(&Answer::default()))
+}
+
 impl Webhook {
     async fn answer(
         &self,
@@ -180,6 +202,10 @@ impl Webhook {
         // What the other hooks let by goes on to the validating one, and is counted there.
         if hook == "validate" || !answer.notices.is_empty() {
             self.metrics.count(request, &answer.notices);
+        }
+        if hook == "validate" || answer.notices.iter().any(Notice::rejects) {
+            evidence::admission(request, &answer.notices)
+                .inspect(|admission| self.journal.write(admission));
         }
         for notice in
             answer.notices.iter().filter(|notice| notice.severity != Severity::Warn).take(10)

@@ -16,7 +16,9 @@ pub(super) struct Review {
 #[derive(Debug, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub(crate) struct Request {
-    uid: String,
+    pub(super) uid: String,
+    #[serde(default)]
+    pub(super) operation: String,
     pub(crate) resource: Resource,
     #[serde(default)]
     pub(crate) sub_resource: String,

@@ -68,6 +68,22 @@ spec:
                     minimum: 1.0
                     nullable: true
                     type: integer
+                  retention:
+                    description: How long the authority keeps records. Neither may be shorter than 90d.
+                    nullable: true
+                    properties:
+                      audit:
+                        description: 'For the record of each call. Default: 90d.'
+                        maxLength: 64
+                        nullable: true
+                        type: string
+                      compliance:
+                        description: 'For the evidence log. Default: 1825d.'
+                        maxLength: 64
+                        nullable: true
+                        type: string
+                    type: object
+                    x-kubernetes-preserve-unknown-fields: true
                   storage:
                     description: 'Where the authority keeps its state. Default: SQLite on a 10Gi claim of the default class.'
                     nullable: true
@@ -1446,6 +1462,12 @@ spec:
                 x-kubernetes-list-map-keys:
                 - name
                 x-kubernetes-list-type: map
+              origin:
+                description: 'The authority''s public address, such as `https://agents.example`, which names it in evidence. Default: its Service.'
+                maxLength: 270
+                nullable: true
+                pattern: ^https://[a-z0-9]([-.a-z0-9]*[a-z0-9])?(:[0-9]{1,5})?$
+                type: string
               registries:
                 description: How to reach image registries.
                 items:

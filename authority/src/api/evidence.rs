@@ -1,0 +1,219 @@
+//! The routes of the evidence log, and the work that it needs now and then.
+
+use std::{sync::Arc, time::Duration};
+
+use axum::{
+    Json, Router,
+    body::Body,
+    extract::{DefaultBodyLimit, Query, State},
+    http::header,
+    response::IntoResponse,
+    routing::{get, post},
+};
+use futures::{StreamExt, stream};
+use jiff::Timestamp;
+use remit_core::{
+    audit::{Found, Search},
+    evidence::{Consistency, Event, MAX_ENTRY, PastRevision, Selection, Signed, Submission},
+    messages::AgentName,
+};
+use remit_protocols::adl::did;
+use serde::Deserialize;
+use serde_json::Value;
+
+use super::{
+    Authority, Shared,
+    callers::{Auditor, ControlPlane},
+};
+use crate::{refusal::Refusal, store::Store};
+
+const SEAL_EVERY: Duration = Duration::from_secs(10);
+/// Of those turns.
+const TIDY_EVERY: u64 = 60;
+const MAX_NONCE: usize = 256;
+
+pub(super) fn routes() -> Router<Arc<Authority>> {
+    Router::new()
+        .route("/.well-known/did.json", get(did_document))
+        .route("/v1/log", post(submit).layer(DefaultBodyLimit::max(2 * MAX_ENTRY)))
+        .route("/v1/log/checkpoint", get(checkpoint))
+        .route("/v1/audit/search", get(search))
+        .route("/v1/evidence", get(export))
+        .route("/v1/evidence/passport", get(passport))
+        .route("/v1/evidence/record", get(record))
+        .route("/v1/history", get(history))
+        .route("/v1/history/manifests", get(manifests))
+}
+
+/// Seals sessions and tidies the store until shutdown.
+pub(crate) async fn keep(authority: Arc<Authority>) {
+    for turn in 0.. {
+        if authority.shutdown.run_until_cancelled(tokio::time::sleep(SEAL_EVERY)).await.is_none() {
+            return;
+        }
+        let tidy = |store: &Store| store.tidy(Timestamp::now());
+        let tidied = if turn % TIDY_EVERY == 0 { authority.store.with(tidy).await } else { Ok(()) };
+        if let Err(error) = seal(&authority).await.and(tidied) {
+            tracing::error!(%error, "the store's upkeep failed, and will be tried again");
+        }
+    }
+}
+
+async fn seal(authority: &Arc<Authority>) -> Result<(), Refusal> {
+    let shared = Arc::clone(authority);
+    authority
+        .store
+        .with(move |store| store.seal_sessions(Timestamp::now(), |id| shared.leases.is_running(id)))
+        .await
+}
+
+async fn submit(
+    State(authority): Shared,
+    caller: ControlPlane,
+    Json(submissions): Json<Vec<Submission>>,
+) -> Result<(), Refusal> {
+    let may_say = |submission: &Submission| match submission.event {
+        Event::Gap { .. } | Event::Unknown => true,
+        Event::Admission { .. } => caller == ControlPlane::Webhook,
+        Event::Change { .. } | Event::Revision { .. } | Event::Settings(_) => {
+            caller == ControlPlane::Operator
+        }
+        Event::Approval { .. } | Event::Session(_) => false,
+    };
+    if !submissions.iter().all(may_say) {
+        return Err(Refusal::Forbidden("that is for another part of Remit to record".into()));
+    }
+    authority.store.with(move |store| store.log(&submissions)).await
+}
+
+async fn did_document(State(authority): Shared) -> Result<Json<Value>, Refusal> {
+    let settings = authority.store.with(Store::settings).await?.ok_or(Refusal::OutOfSync)?;
+    Ok(Json(did::document(
+        &did::of_origin(&settings.origin),
+        authority.store.key().verifying_key().as_bytes(),
+    )))
+}
+
+#[derive(Deserialize)]
+struct Earlier {
+    #[serde(default)]
+    earlier: u64,
+}
+
+async fn checkpoint(
+    State(authority): Shared,
+    Query(Earlier { earlier }): Query<Earlier>,
+) -> Result<Json<Consistency>, Refusal> {
+    authority.store.with(move |store| store.checkpoint(earlier)).await.map(Json)
+}
+
+async fn search(
+    State(authority): Shared,
+    auditor: Auditor,
+    Query(search): Query<Search>,
+) -> Result<Json<Found>, Refusal> {
+    auditor.may_read(search.namespace.as_deref())?;
+    authority.store.with(move |store| store.search(&search)).await.map(Json)
+}
+
+async fn export(
+    State(authority): Shared,
+    auditor: Auditor,
+    Query(selection): Query<Selection>,
+) -> Result<impl IntoResponse, Refusal> {
+    auditor.may_read(selection.namespace.as_deref())?;
+    if selection.agent.is_some() && selection.namespace.is_none() {
+        return Err(Refusal::Malformed("an agent needs its namespace".into()));
+    }
+    seal(&authority).await?;
+    let (store, reading) = (authority.store.clone(), authority.store.reading().await);
+    let contents = store.with(move |store| store.contents(selection)).await?;
+    let first = serde_json::to_string(&Signed::new(&contents, store.key())?)? + "\n";
+    let rest =
+        stream::try_unfold((Arc::new(contents), 0, reading), move |(contents, done, reading)| {
+            let store = store.clone();
+            async move {
+                let shared = Arc::clone(&contents);
+                let (lines, count) = store.with(move |store| store.lines(&shared, done)).await?;
+                Ok::<_, Refusal>((count > 0).then_some((lines, (contents, done + count, reading))))
+            }
+        });
+    let lines = stream::iter([Ok(first.into_bytes())]).chain(rest);
+    Ok(([(header::CONTENT_TYPE, "application/jsonl")], Body::from_stream(lines)))
+}
+
+#[derive(Deserialize)]
+struct AgentAt {
+    namespace: String,
+    agent: String,
+    revision: Option<u64>,
+}
+
+impl AgentAt {
+    fn checked(self, auditor: &Auditor) -> Result<(AgentName, Option<u64>), Refusal> {
+        auditor.may_read(Some(&self.namespace))?;
+        Ok((AgentName::new(self.namespace, self.agent), self.revision))
+    }
+}
+
+fn no_such(agent: &AgentName, revision: Option<u64>) -> Refusal {
+    let which = revision.map(|revision| format!(" {revision}")).unwrap_or_default();
+    Refusal::NotFound(format!("the log holds no revision{which} of Agent {agent}"))
+}
+
+async fn passport(
+    State(authority): Shared,
+    auditor: Auditor,
+    Query(at): Query<AgentAt>,
+) -> Result<Json<Value>, Refusal> {
+    let (agent, revision) = at.checked(&auditor)?;
+    let find = move |store: &Store| {
+        store.passport(&agent.to_string(), revision)?.ok_or_else(|| no_such(&agent, revision))
+    };
+    authority.store.with(find).await.map(Json)
+}
+
+async fn history(
+    State(authority): Shared,
+    auditor: Auditor,
+    Query(at): Query<AgentAt>,
+) -> Result<Json<Vec<PastRevision>>, Refusal> {
+    let (agent, _) = at.checked(&auditor)?;
+    let find = move |store: &Store| {
+        let history = store.history(&agent, auditor.only.as_deref())?;
+        if history.is_empty() { Err(no_such(&agent, None)) } else { Ok(history) }
+    };
+    authority.store.with(find).await.map(Json)
+}
+
+async fn manifests(
+    State(authority): Shared,
+    auditor: Auditor,
+    Query(at): Query<AgentAt>,
+) -> Result<Json<Vec<Value>>, Refusal> {
+    let (agent, revision) = at.checked(&auditor)?;
+    let find = move |store: &Store| {
+        store.manifests(&agent, revision.unwrap_or(0))?.ok_or_else(|| no_such(&agent, revision))
+    };
+    authority.store.with(find).await.map(Json)
+}
+
+#[derive(Deserialize)]
+struct Challenge {
+    session: String,
+    nonce: Option<String>,
+}
+
+async fn record(
+    State(authority): Shared,
+    auditor: Auditor,
+    Query(Challenge { session, nonce }): Query<Challenge>,
+) -> Result<Json<Value>, Refusal> {
+    if nonce.as_ref().is_some_and(|nonce| nonce.len() > MAX_NONCE) {
+        return Err(Refusal::Malformed(format!("a nonce may be at most {MAX_NONCE} bytes")));
+    }
+    let found = authority
+        .store
+        .with(move |store| store.enforcement_record(auditor.only.as_deref(), &session, nonce));
+    found.await?.map(Json).ok_or_else(|| Refusal::NotFound("no such session is sealed".into()))
+}

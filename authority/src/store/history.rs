@@ -1,0 +1,113 @@
+//! Who caused each revision of an Agent, read from the evidence log.
+
+use remit_core::{
+    evidence::{Edit, Entry, Event, PastRevision},
+    messages::AgentName,
+};
+use rusqlite::{Connection, OptionalExtension};
+use serde_json::Value;
+
+use super::Store;
+use crate::refusal::Refusal;
+
+const MAX_REVISIONS: u32 = 1000;
+
+type Sources = Vec<(String, String)>;
+
+impl Store {
+    /// The latest revisions, oldest first. With `only`, no author outside that namespace is named.
+    pub(crate) fn history(
+        &self,
+        agent: &AgentName,
+        only: Option<&str>,
+    ) -> Result<Vec<PastRevision>, Refusal> {
+        let db = self.connection.lock();
+        let (mut before, mut history) = (Sources::new(), Vec::new());
+        for (mut past, sources) in revisions(&db, agent)? {
+            let changed = sources.iter().filter(|source| !before.contains(source));
+            let changed = changed.map(|(object, version)| (object, version.clone(), false));
+            let removed =
+                before.iter().filter(|(object, _)| sources.iter().all(|(kept, _)| kept != object));
+            let removed = removed.map(|(object, version)| {
+                (object, remit_core::evidence::deletion_of(version), true)
+            });
+            for (object, version, removed) in changed.chain(removed) {
+                let by = match about(&db, "Admission", &version, only)? {
+                    Some(Event::Admission { user, .. }) => Some(user),
+                    _ => None,
+                };
+                past.edits.push(Edit { object: object.clone(), removed, by });
+            }
+            history.push(past);
+            before = sources;
+        }
+        Ok(history)
+    }
+
+    /// The team's own objects as they were at a revision: the Agent and its AgentPolicies.
+    pub(crate) fn manifests(
+        &self,
+        agent: &AgentName,
+        revision: u64,
+    ) -> Result<Option<Vec<Value>>, Refusal> {
+        let db = self.connection.lock();
+        let Some((_, sources)) =
+            revisions(&db, agent)?.into_iter().rfind(|(past, _)| past.revision == revision)
+        else {
+            return Ok(None);
+        };
+        let is_own = |object: &str| {
+            object.starts_with("AgentPolicy/") || object.strip_prefix("Agent/") == Some(&agent.name)
+        };
+        let manifest = |(object, version): &(String, String)| match about(
+            &db,
+            "Change",
+            version,
+            Some(&agent.namespace),
+        )? {
+            Some(Event::Change { manifest: Some(manifest), .. }) => Ok(manifest),
+            _ => Err(Refusal::Conflict(format!(
+                "the log does not hold {object} as it was at revision {revision}"
+            ))),
+        };
+        sources
+            .iter()
+            .filter(|(object, _)| is_own(object))
+            .map(manifest)
+            .collect::<Result<_, _>>()
+            .map(Some)
+    }
+}
+
+fn revisions(db: &Connection, agent: &AgentName) -> Result<Vec<(PastRevision, Sources)>, Refusal> {
+    let find = "SELECT entry FROM log WHERE namespace = ? AND agent = ? AND kind = 'Revision' ORDER BY agent_idx DESC LIMIT ?";
+    let mut revisions = Vec::new();
+    for entry in db
+        .prepare_cached(find)?
+        .query_map((&agent.namespace, &agent.name, MAX_REVISIONS), |row| row.get::<_, String>(0))?
+    {
+        if let Entry { at, event: Event::Revision { revision, sources, .. }, .. } =
+            serde_json::from_str(&entry?)?
+        {
+            revisions.push((PastRevision { revision, at, edits: Vec::new() }, sources));
+        }
+    }
+    revisions.reverse();
+    Ok(revisions)
+}
+
+/// Of several admitted writes that would give one version, it is the last that was stored.
+fn about(
+    db: &Connection,
+    kind: &str,
+    version: &str,
+    only: Option<&str>,
+) -> Result<Option<Event>, Refusal> {
+    let find = "SELECT entry FROM log WHERE version = ?1 AND kind = ?2 AND (?3 IS NULL OR namespace = ?3) ORDER BY idx DESC LIMIT 1";
+    let entry: Option<String> =
+        db.prepare_cached(find)?.query_row((version, kind, only), |row| row.get(0)).optional()?;
+    Ok(entry
+        .map(|entry| serde_json::from_str::<Entry>(&entry))
+        .transpose()?
+        .map(|entry| entry.event))
+}

@@ -1,0 +1,181 @@
+//! Reads from the cluster's authority through the API server, with nothing but a kubeconfig.
+
+use std::io::{IsTerminal, Write, stderr, stdout};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, anyhow};
+use http_body_util::BodyExt;
+use k8s_openapi::api::authentication::v1::{TokenRequest, TokenRequestSpec};
+use k8s_openapi::api::core::v1::ServiceAccount;
+use kube::client::Body;
+use kube::{Api, Client};
+use remit_core::messages::{AUDITOR_ACCOUNT, AUTHORITY_AUDIENCE, TOKEN_HEADER};
+use serde::{Serialize, de::DeserializeOwned};
+use serde_json::Value;
+
+use crate::cluster::{ClusterArgs, namespace_name};
+
+/// The shortest life that the API server gives a token.
+pub(crate) const TOKEN_LIFE: Duration = Duration::from_secs(600);
+const PROGRESS_EVERY: Duration = Duration::from_millis(500);
+
+#[derive(clap::Args)]
+pub(crate) struct AuthorityArgs {
+    #[command(flatten)]
+    cluster: ClusterArgs,
+    /// The namespace that Remit is installed in
+    #[arg(long, default_value = "remit-system", value_name = "NAMESPACE", value_parser = namespace_name)]
+    remit_namespace: String,
+}
+
+/// kubectl's flags for choosing whose records to read.
+#[derive(clap::Args)]
+pub(crate) struct Scope {
+    /// Only this namespace's records [default: the context's namespace if it is governed, or else all]
+    #[arg(short, long, value_parser = namespace_name)]
+    namespace: Option<String>,
+    /// The records of every namespace
+    #[arg(short = 'A', long, conflicts_with = "namespace")]
+    all_namespaces: bool,
+}
+
+impl Scope {
+    pub(crate) const ALL: Self = Self { namespace: None, all_namespaces: true };
+
+    pub(crate) fn of(namespace: &str) -> anyhow::Result<Self> {
+        Ok(Self {
+            namespace: Some(namespace_name(namespace).map_err(anyhow::Error::msg)?),
+            all_namespaces: false,
+        })
+    }
+
+    pub(crate) fn is_chosen(&self) -> bool {
+        self.namespace.is_some() || self.all_namespaces
+    }
+}
+
+pub(crate) struct Authority {
+    client: Client,
+    remit: String,
+    token: Option<String>,
+    /// The one namespace that is to be read, if it is not all.
+    pub(crate) namespace: Option<String>,
+}
+
+impl AuthorityArgs {
+    /// For what the authority tells anyone.
+    pub(crate) async fn public(&self) -> anyhow::Result<Authority> {
+        Ok(Authority {
+            client: self.cluster.client().await?,
+            remit: self.remit_namespace.clone(),
+            token: None,
+            namespace: None,
+        })
+    }
+
+    pub(crate) async fn as_auditor(
+        &self,
+        Scope { namespace, all_namespaces }: &Scope,
+    ) -> anyhow::Result<Authority> {
+        let public = self.public().await?;
+        let (client, remit) = (&public.client, public.remit.as_str());
+        let current =
+            Some(client.default_namespace()).filter(|current| !all_namespaces && *current != remit);
+        // A team has its namespace's auditor. Remit's own also reaches namespaces that have since been deleted.
+        let (token, only) = match namespace.as_deref().or(current) {
+            Some(own) => match auditor_token(client, own).await {
+                Ok(token) => (token, Some(own.to_owned())),
+                Err(refused) => {
+                    (auditor_token(client, remit).await.map_err(|_| refused)?, namespace.clone())
+                }
+            },
+            None => (auditor_token(client, remit).await?, None),
+        };
+        Ok(Authority { token: Some(token), namespace: only, ..public })
+    }
+}
+
+async fn auditor_token(client: &Client, namespace: &str) -> anyhow::Result<String> {
+    let spec = TokenRequestSpec {
+        audiences: vec![AUTHORITY_AUDIENCE.to_owned()],
+        expiration_seconds: Some(TOKEN_LIFE.as_secs() as i64),
+        bound_object_ref: None,
+    };
+    let issued = Api::<ServiceAccount>::namespaced(client.clone(), namespace)
+        .create_token_request(
+            AUDITOR_ACCOUNT,
+            &Default::default(),
+            &TokenRequest { spec, ..TokenRequest::default() },
+        )
+        .await
+        .map_err(|error| match error {
+            kube::Error::Api(status) => anyhow!("{}", status.message),
+            other => anyhow!("{other}"),
+        })
+        .with_context(|| {
+            format!("cannot get a token for service account {namespace}/{AUDITOR_ACCOUNT}")
+        })?;
+    Ok(issued.status.context("the API server issued no token")?.token)
+}
+
+impl Authority {
+    pub(crate) async fn json<T: DeserializeOwned>(
+        &self,
+        path: &str,
+        query: impl Serialize,
+    ) -> anyhow::Result<T> {
+        let body = self.get(path, query).await?.collect_bytes().await?;
+        serde_json::from_slice(&body).context("the authority's answer cannot be read")
+    }
+
+    /// Copies the answer to standard output as it comes, and shows a person how far a long one is.
+    pub(crate) async fn print(&self, path: &str, query: impl Serialize) -> anyhow::Result<()> {
+        let mut body = self.get(path, query).await?;
+        let is_watched = stderr().is_terminal() && !stdout().is_terminal();
+        let (mut lines, mut bytes, mut shown, mut has_shown) = (0, 0, Instant::now(), false);
+        while let Some(frame) = body.frame().await {
+            let Ok(data) = frame.context("the authority's answer was cut off")?.into_data() else {
+                continue;
+            };
+            stdout().write_all(&data)?;
+            (lines, bytes) =
+                (lines + data.iter().filter(|&&byte| byte == b'\n').count(), bytes + data.len());
+            if is_watched && shown.elapsed() > PROGRESS_EVERY {
+                write!(stderr(), "\r{lines} lines, {} MiB", bytes >> 20)?;
+                (shown, has_shown) = (Instant::now(), true);
+            }
+        }
+        if has_shown {
+            writeln!(stderr(), "\r{lines} lines, {} MiB", bytes >> 20)?;
+        }
+        Ok(())
+    }
+
+    async fn get(&self, path: &str, query: impl Serialize) -> anyhow::Result<Body> {
+        let (remit, query) = (&self.remit, serde_json::to_value(query)?);
+        let set = query.as_object().into_iter().flatten().filter(|(_, value)| !value.is_null());
+        let text = |value: &Value| value.as_str().map_or_else(|| value.to_string(), String::from);
+        let query = url::form_urlencoded::Serializer::new(String::new())
+            .extend_pairs(set.map(|(name, value)| (name, text(value))))
+            .finish();
+        let mut request = http::Request::get(format!(
+            "/api/v1/namespaces/{remit}/services/https:remit-authority:443/proxy/v1/{path}?{query}"
+        ));
+        if let Some(token) = &self.token {
+            request = request.header(TOKEN_HEADER, token);
+        }
+        let sent = self.client.send(request.body(Body::empty())?).await;
+        let (head, body) =
+            sent.map_err(|error| anyhow!("cannot reach the cluster: {error}"))?.into_parts();
+        if !head.status.is_success() {
+            let text = body.collect_bytes().await?;
+            let status = serde_json::from_slice::<kube::core::Status>(&text);
+            let why = status.map_or_else(
+                |_| String::from_utf8_lossy(&text).into_owned(),
+                |status| status.message,
+            );
+            anyhow::bail!("cannot read from the authority in {remit} ({}): {why}", head.status);
+        }
+        Ok(body)
+    }
+}

@@ -1,0 +1,291 @@
+//! `remit evidence verify`, which needs nothing but its files.
+
+use std::{
+    fs::File,
+    io::{self, BufRead, BufReader, Read},
+    path::{Path, PathBuf},
+};
+
+use anyhow::{Context, bail, ensure};
+use ed25519_dalek::VerifyingKey;
+use jiff::Timestamp;
+use remit_core::evidence::{Consistency, MAX_ENTRY, Signed, Verifier};
+use remit_protocols::{
+    adl::{
+        self,
+        passport::{self, Channel, Counterparty},
+        record,
+    },
+    json::Json,
+};
+use serde::Serialize;
+use serde_json::{Value, json};
+
+use crate::{
+    audit::verify::read_key,
+    outcome::{Outcome, Output, print_json, print_line},
+    table::printable,
+};
+
+/// An entry and its proof, or a whole document.
+pub(super) const MAX_LINE: u64 = 2 * MAX_ENTRY as u64;
+
+#[derive(clap::Args)]
+pub(super) struct Args {
+    /// An export, an enforcement record, a passport or a checkpoint; - for standard input
+    file: PathBuf,
+    /// The public key that must have signed it, from `remit audit key`, or the authority's did.json
+    #[arg(long, value_name = "FILE")]
+    key: Option<PathBuf>,
+    /// For an enforcement record: the passport that it must be bound to
+    #[arg(long, value_name = "FILE")]
+    passport: Option<PathBuf>,
+    /// For an enforcement record: the nonce that it must carry
+    #[arg(long)]
+    nonce: Option<String>,
+    #[command(flatten)]
+    output: Output,
+}
+
+/// What was shown: as JSON, and as lines for a person.
+struct Proved(Value, Vec<String>);
+
+#[derive(Serialize)]
+struct Fault {
+    #[serde(skip_serializing_if = "Option::is_none")]
+    line: Option<u64>,
+    problem: String,
+}
+
+impl From<String> for Fault {
+    fn from(problem: String) -> Self {
+        Self { line: None, problem }
+    }
+}
+
+pub(super) fn run(args: Args) -> anyhow::Result<Outcome> {
+    let key = args.key.as_deref().map(read_key).transpose()?;
+    let passport = args.passport.as_deref().map(|path| document(Vec::new(), open(path)?));
+    let passport = passport.transpose().context("cannot read the passport")?;
+    let verdict = verify(&args, key.as_ref(), passport.as_ref());
+    let verdict = verdict.with_context(|| format!("cannot verify {}", args.file.display()))?;
+    match (&verdict, args.output.is_json()) {
+        (Ok(Proved(summary, _)), true) => {
+            print_json(&json!({"valid": true, "keyTrusted": key.is_some(), "summary": summary}))?
+        }
+        (Err(fault), true) => print_json(&json!({"valid": false, "fault": fault}))?,
+        (Ok(Proved(_, lines)), false) => {
+            lines.iter().try_for_each(|line| print_line(printable(line)))?;
+            if key.is_none() {
+                print_line(
+                    "No --key was given, so this shows that it is consistent, but not who signed it.",
+                )?;
+            }
+        }
+        (Err(Fault { line, problem }), false) => {
+            let at = line.map(|line| format!(" at line {line}")).unwrap_or_default();
+            print_line(format_args!("FAILED{at}: {}", printable(problem)))?;
+        }
+    }
+    Ok(if verdict.is_ok() { Outcome::Success } else { Outcome::Finding })
+}
+
+fn open(path: &Path) -> io::Result<impl BufRead + use<>> {
+    let file: Box<dyn Read> =
+        if path == Path::new("-") { Box::new(io::stdin()) } else { Box::new(File::open(path)?) };
+    let mut input = BufReader::new(file);
+    skip_mark(&mut input).map(|()| input)
+}
+
+pub(super) fn skip_mark(input: &mut impl BufRead) -> io::Result<()> {
+    match input.fill_buf()? {
+        [0xef, 0xbb, 0xbf, ..] => input.consume(3),
+        [0xff, 0xfe, ..] | [0xfe, 0xff, ..] => {
+            return Err(io::Error::other("it is UTF-16; convert it back to UTF-8"));
+        }
+        _ => {}
+    }
+    Ok(())
+}
+
+/// The next line that is not blank, with `number` moved on to it.
+fn next_line(input: &mut impl BufRead, number: &mut u64) -> io::Result<Option<Vec<u8>>> {
+    let mut line = Vec::new();
+    while line.trim_ascii().is_empty() {
+        line.clear();
+        if input.take(MAX_LINE).read_until(b'\n', &mut line)? == 0 {
+            return Ok(None);
+        }
+        *number += 1;
+    }
+    Ok(Some(line))
+}
+
+/// Read strictly, so that a repeated member cannot show one value and have another verified.
+fn document(mut start: Vec<u8>, rest: impl Read) -> anyhow::Result<Value> {
+    rest.take(MAX_LINE).read_to_end(&mut start)?;
+    ensure!((start.len() as u64) < MAX_LINE, "it is larger than {MAX_LINE} bytes");
+    Ok(serde_json::from_str(Json::parse(&start)?.text())?)
+}
+
+fn verify(
+    args: &Args,
+    key: Option<&VerifyingKey>,
+    passport: Option<&Value>,
+) -> anyhow::Result<Result<Proved, Fault>> {
+    let (mut input, mut line) = (open(&args.file)?, 0);
+    let Some(first) = next_line(&mut input, &mut line)? else {
+        return Ok(Err("it is empty".to_owned().into()));
+    };
+    let not_a_record = || {
+        ensure!(
+            passport.is_none() && args.nonce.is_none(),
+            "--passport and --nonce are for an enforcement record, and this is none"
+        );
+        Ok(())
+    };
+    match document(first.clone(), io::empty()) {
+        Ok(contents) if contents.get("statement").is_some() => {
+            not_a_record()?;
+            return export(&serde_json::from_value(contents)?, input, line, key);
+        }
+        Ok(entry) if entry.get("entry").is_some() => {
+            return Ok(Err(Fault {
+                line: Some(line),
+                problem: "the signed first line of the export is missing".into(),
+            }));
+        }
+        Ok(record) if record.get("eventId").or(record.get("seal")).is_some() => {
+            bail!("it is an audit export; use remit audit verify")
+        }
+        _ => {}
+    }
+    let document = document(first, input)?;
+    Ok(if document.get("adl_enforcement_record").is_some() {
+        enforcement_record(&document, key, passport, args.nonce.as_deref())?
+    } else if document.get("adl_spec").is_some() {
+        not_a_record().map(|()| signed_passport(&document, key))?
+    } else if document.get("checkpoint").is_some() {
+        not_a_record()?;
+        checkpoint(&serde_json::from_value(document)?, key)
+    } else {
+        bail!("it is not an evidence export, an enforcement record, a passport or a checkpoint")
+    }
+    .map_err(Fault::from))
+}
+
+fn export(
+    contents: &Signed,
+    mut input: impl BufRead,
+    mut line: u64,
+    key: Option<&VerifyingKey>,
+) -> anyhow::Result<Result<Proved, Fault>> {
+    let at = |line, problem| Ok(Err(Fault { line: Some(line), problem }));
+    let mut verifier = match Verifier::new(contents, key) {
+        Ok(verifier) => verifier,
+        Err(problem) => return at(line, problem),
+    };
+    while let Some(text) = next_line(&mut input, &mut line)? {
+        if let Err(problem) = verifier.feed(&text) {
+            return at(line, problem);
+        }
+    }
+    let summary = match verifier.finish() {
+        Ok(summary) => summary,
+        Err(problem) => return at(line + 1, problem),
+    };
+    let (selection, checkpoint) = (&summary.selection, summary.checkpoint);
+    let whose = [selection.namespace.as_deref(), selection.agent.as_deref()]
+        .into_iter()
+        .flatten()
+        .collect::<Vec<_>>()
+        .join("/");
+    let times = [(" since", selection.since), (" until", selection.until)];
+    let times: String =
+        times.into_iter().filter_map(|(word, time)| Some(format!("{word} {:.0}", time?))).collect();
+    let whose = if whose.is_empty() { "the whole log" } else { &whose };
+    let lines = [
+        Some(format!(
+            "OK: all that {whose} has{times}. Entries: {}. Sealed sessions: {}.",
+            summary.entries, summary.sessions
+        )),
+        Some(format!(
+            "Checkpoint: size {}, root {}, at {:.0}",
+            checkpoint.size, checkpoint.root, checkpoint.ts
+        )),
+        (summary.incomplete_sessions > 0).then(|| {
+            format!(
+                "Sessions whose sidecar was lost or that have no record: {}",
+                summary.incomplete_sessions
+            )
+        }),
+        (summary.lost > 0).then(|| {
+            format!("Entries that were lost before they reached the log: {}", summary.lost)
+        }),
+    ];
+    Ok(Ok(Proved(json!(summary), lines.into_iter().flatten().collect())))
+}
+
+fn enforcement_record(
+    document: &Value,
+    key: Option<&VerifyingKey>,
+    passport: Option<&Value>,
+    nonce: Option<&str>,
+) -> anyhow::Result<Result<Proved, String>> {
+    // A record holds no key. That of a passport which its own governor signed is the same.
+    let inline = passport.and_then(|passport| passport::inline_key(passport).ok()?);
+    let key = key
+        .map(VerifyingKey::to_bytes)
+        .or(inline)
+        .context("an enforcement record holds no key; give --key or --passport")?;
+    Ok(record::open(document, Some(&key)).and_then(|(header, events)| {
+        if passport.is_some_and(|passport| adl::digest_of(passport) != header.subject.passport_digest) {
+            return Err(format!("it is bound to another passport, {}", header.subject.id));
+        }
+        if nonce.is_some() && nonce != header.nonce.as_deref() {
+            return Err("it does not carry that nonce".into());
+        }
+        let record::Header { session, subject, tier, outcome, iat, .. } = &header;
+        let lines = vec![
+            format!("OK: session {session} of {}: {outcome:?} at tier {tier:?}. Events: {}. Issued at {iat:.0}.", subject.id, events.len()),
+            "This shows what the governor recorded, and not that nothing else happened.".into(),
+        ];
+        Ok(Proved(json!(header), lines))
+    }))
+}
+
+fn signed_passport(document: &Value, key: Option<&VerifyingKey>) -> Result<Proved, String> {
+    let resolved = key.map(|key| Ok(key.to_bytes()));
+    let counterparty = Counterparty {
+        channel: Channel::File,
+        resolved,
+        providers: None,
+        caller_sensitivity: None,
+        now: Timestamp::now(),
+    };
+    let found = passport::verify(document, &counterparty);
+    if let Some((step, why)) = found.blocked {
+        return Err(format!("{why} (step {step} of ADL's Trust Protocol)"));
+    }
+    let text = |name| document.get(name).and_then(Value::as_str).unwrap_or_default();
+    let warnings = found.warnings.iter().map(|(_, why)| format!("Warning: {why}"));
+    let lines = [format!("OK: the passport of {}, version {}", text("name"), text("version"))]
+        .into_iter()
+        .chain(warnings);
+    Ok(Proved(
+        json!({"digest": adl::digest_of(document), "keySource": found.key_source, "warnings": found.warnings}),
+        lines.collect(),
+    ))
+}
+
+fn checkpoint(consistency: &Consistency, key: Option<&VerifyingKey>) -> Result<Proved, String> {
+    let (later, earlier) = consistency.check(key)?;
+    let grown = earlier.map(|earlier| {
+        format!("It only adds to the log of size {} at {:.0}.", earlier.size, earlier.ts)
+    });
+    let lines =
+        [format!("OK: a log of size {}, root {}, at {:.0}", later.size, later.root, later.ts)]
+            .into_iter()
+            .chain(grown);
+    Ok(Proved(json!({"checkpoint": later, "earlier": earlier}), lines.collect()))
+}

@@ -1,0 +1,165 @@
+//! The evidence log: what its entries say, what the authority signs about it, and how an export is checked.
+//!
+//! ```text
+//! webhook, operator, authority ─ Submission ─► Entry ─► Merkle log ─► export: Contents, then each Line
+//! ```
+
+pub mod passport;
+mod statement;
+mod verify;
+
+pub use self::statement::{Checkpoint, Consistency, Contents, Selection, Signed, Statement};
+pub use self::verify::{Summary, Verifier};
+
+use jiff::Timestamp;
+use remit_protocols::merkle::Hash;
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, value::RawValue};
+
+use crate::audit::Head;
+
+/// The longest entry, in bytes. It has room for the largest object that admission takes.
+pub const MAX_ENTRY: usize = 2 << 20;
+
+/// Something for the log. `POST /v1/log` takes a list of them.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Submission {
+    /// A second submission with the same key is dropped, so sending again is always safe.
+    pub key: String,
+    /// Whose auditor may read it. Empty for what concerns the whole cluster.
+    pub namespace: String,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub agent: Option<String>,
+    /// When it happened.
+    pub at: Timestamp,
+    pub event: Event,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(tag = "kind", rename_all_fields = "camelCase")]
+pub enum Event {
+    /// The webhook's answer to a write. Something after it may still have refused the write.
+    Admission {
+        /// Such as `Pod/triage-x7k2p`.
+        object: String,
+        operation: String,
+        user: String,
+        admitted: bool,
+        #[serde(default, skip_serializing_if = "Vec::is_empty")]
+        findings: Vec<String>,
+        #[serde(default, skip_serializing_if = "Vec::is_empty")]
+        images: Vec<String>,
+        /// That of the [`Event::Change`] which the write would cause.
+        #[serde(skip_serializing_if = "Option::is_none")]
+        version: Option<String>,
+    },
+    /// One of Remit's objects as the API server stored it. A deleted one has no manifest.
+    Change {
+        object: String,
+        version: String,
+        #[serde(skip_serializing_if = "Option::is_none")]
+        manifest: Option<Value>,
+    },
+    /// A new bundle for an Agent.
+    Revision {
+        revision: u64,
+        /// The objects that it was made from, each with its version.
+        sources: Vec<(String, String)>,
+        passport: Value,
+    },
+    Approval {
+        hold: String,
+        upstream: String,
+        action: String,
+        verdict: String,
+        by: Option<String>,
+    },
+    Session(Box<Session>),
+    Settings(Settings),
+    /// Submissions that were dropped while the authority could not be reached.
+    Gap {
+        lost: u64,
+    },
+    /// A kind that a later version writes. It is proved like any other.
+    #[serde(other)]
+    Unknown,
+}
+
+/// A session that has ended.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Session {
+    pub revision: u64,
+    pub pod: Option<String>,
+    /// The audit chain that holds its calls, and that chain's head after its last record.
+    pub agent_id: String,
+    pub head: Head,
+    pub calls: u64,
+    pub refused: u64,
+    /// Its sidecar was lost, perhaps with its last records.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub incomplete: bool,
+    /// Its ADL enforcement record. There is none if the passport of its revision never arrived.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub record: Option<Value>,
+}
+
+/// What the authority takes from the Governor.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Settings {
+    pub origin: String,
+    pub audit_retention_seconds: u64,
+    pub compliance_retention_seconds: u64,
+}
+
+/// A leaf of the log. Its hash covers the bytes as they are exported.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Entry {
+    pub v: u8,
+    /// How many entries come before it: in the log, in its namespace, and about its agent.
+    /// So an export of any of the three shows what it leaves out.
+    pub index: u64,
+    pub namespace_index: u64,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub agent_index: Option<u64>,
+    /// When it was logged. This never goes back.
+    pub ts: Timestamp,
+    pub at: Timestamp,
+    pub namespace: String,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub agent: Option<String>,
+    pub event: Event,
+}
+
+/// An entry in an export, with its inclusion proof.
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Line<'a> {
+    #[serde(borrow)]
+    pub entry: &'a RawValue,
+    pub proof: Vec<Hash>,
+}
+
+/// The version of an object's deletion. A version begins with the object's UID and a slash.
+pub fn deletion_of(version: &str) -> String {
+    format!("{}/deleted", version.split('/').next().unwrap_or_default())
+}
+
+/// One line of `GET /v1/history`.
+#[derive(Debug, PartialEq, Serialize, Deserialize)]
+pub struct PastRevision {
+    pub revision: u64,
+    pub at: Timestamp,
+    /// The objects that differ from the revision before.
+    pub edits: Vec<Edit>,
+}
+
+#[derive(Debug, PartialEq, Serialize, Deserialize)]
+pub struct Edit {
+    pub object: String,
+    /// It was deleted, or no longer applies to the Agent.
+    pub removed: bool,
+    pub by: Option<String>,
+}

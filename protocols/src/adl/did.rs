@@ -1,0 +1,53 @@
+//! `did:web` identifiers and their documents.
+
+use super::{Key, text};
+use base64::{
+    Engine,
+    engine::general_purpose::{STANDARD as BASE64, URL_SAFE_NO_PAD as BASE64URL},
+};
+use serde_json::{Value, json};
+
+const PREFIX: &str = "did:web:";
+
+/// The identifier of whoever serves `https://host[:port]`.
+pub fn of_origin(origin: &str) -> String {
+    format!(
+        "{PREFIX}{}",
+        origin.trim_start_matches("https://").trim_end_matches('/').replace(':', "%3A")
+    )
+}
+
+/// `None` for another method than `web`.
+pub fn host(did: &str) -> Option<String> {
+    Some(did.strip_prefix(PREFIX)?.split(':').next()?.replace("%3A", ":"))
+}
+
+/// What is served at `/.well-known/did.json`.
+pub fn document(did: &str, key: &Key) -> Value {
+    let id = format!("{did}#key-1");
+    let jwk = json!({"kty": "OKP", "crv": "Ed25519", "x": BASE64URL.encode(key)});
+    json!({
+        "@context": ["https://www.w3.org/ns/did/v1", "https://w3id.org/security/suites/jws-2020/v1"],
+        "id": did,
+        "verificationMethod": [{"id": id, "type": "JsonWebKey2020", "controller": did, "publicKeyJwk": jwk}],
+        "assertionMethod": [id],
+    })
+}
+
+/// The key that a document designates for assertions.
+pub fn assertion_key(document: &Value) -> Option<Key> {
+    let designated = document.pointer("/assertionMethod/0")?;
+    let method = match designated.is_object() {
+        true => designated,
+        false => document
+            .get("verificationMethod")?
+            .as_array()?
+            .iter()
+            .find(|method| method.get("id") == Some(designated))?,
+    };
+    let bytes = match text(method, "/publicKeyJwk/x") {
+        Some(x) => BASE64URL.decode(x),
+        None => BASE64.decode(text(method, "/publicKeyBase64")?),
+    };
+    bytes.ok()?.try_into().ok()
+}
