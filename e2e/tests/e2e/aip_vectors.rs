@@ -3,10 +3,11 @@
 use std::{
     fs,
     io::{BufRead, BufReader, Write},
+    path::Path,
     process::{Command, Stdio},
 };
 
-use remit_e2e::repo_path;
+use remit_e2e::{eventually, remit, repo_path};
 use serde_json::{Value, json};
 
 use crate::mcp_peers::laptop;
@@ -21,7 +22,7 @@ for line in sys.stdin:
 "#;
 
 /// Where Remit refuses what a case allows. docs/conformance.md gives the reasons.
-const STRICTER: [&str; 3] = ["auth-030", "method-030", "method-031"];
+const STRICTER: [&str; 2] = ["method-030", "method-031"];
 
 #[test]
 fn each_case_gets_its_decision() {
@@ -36,6 +37,17 @@ fn each_case_gets_its_decision() {
         assert!(!cases.is_empty());
         cases.iter().for_each(try_case);
     }
+}
+
+/// Waits until a call is held, and answers for the person.
+fn decide(state: &Path, verb: &str) {
+    let state = format!("--state={}", state.display());
+    let hold = eventually("the call is held", || {
+        let listed: Value =
+            serde_json::from_str(&remit(&["approvals", &state, "-o", "json"]).result()?).unwrap();
+        listed[0]["id"].as_str().map(String::from).ok_or(listed.to_string())
+    });
+    remit(&[verb, &hold, &state]).success();
 }
 
 fn try_case(case: &Value) {
@@ -60,12 +72,19 @@ fn try_case(case: &Value) {
     for _ in 0..=earlier {
         // A proxy without a policy has already gone.
         let _ = writeln!(requests, "{request}");
+        if expected["decision"] == "ASK" {
+            decide(state.path(), "approve");
+        } else if input["context"].get("user_response").is_some() {
+            // This form of policy cannot shorten the timeout of five minutes, so that case is denied too.
+            decide(state.path(), "deny");
+        }
         answer = answers.next().map(|line| serde_json::from_str::<Value>(&line.unwrap()).unwrap());
     }
     drop(requests);
     let status = proxy.wait().unwrap();
 
-    let passes = expected["decision"] == "ALLOW" && !STRICTER.contains(&id);
+    let passes =
+        matches!(expected["decision"].as_str(), Some("ALLOW" | "ASK")) && !STRICTER.contains(&id);
     let forwarded = fs::read_to_string(received).unwrap_or_default().lines().count();
     assert_eq!(forwarded, earlier + usize::from(passes), "{id}: {answer:?}");
     let Some(answer) = answer else {

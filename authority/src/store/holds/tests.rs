@@ -132,3 +132,20 @@ fn holds_are_capped_and_old_ones_go() {
     assert_eq!(desk.store.hold_states(at(64)).unwrap().len(), MAX_OPEN as usize);
     assert_eq!(desk.store.hold_states(at(65)).unwrap(), []);
 }
+
+#[test]
+fn each_end_of_a_wait_is_in_the_evidence_log_without_the_arguments() {
+    let desk = Desk::new();
+    let [approved, _] = ["a", "b"].map(|fingerprint| desk.held(&claim(fingerprint), 0));
+    desk.decide(approved, Choice::Approve, 1).unwrap();
+    desk.held(&claim("c"), 60);
+
+    let contents = desk.store.contents(Default::default()).unwrap();
+    let lines = String::from_utf8(desk.store.lines(&contents, 0).unwrap().0).unwrap();
+    let [first, second] = lines.lines().collect::<Vec<_>>()[..] else { panic!("{lines}") };
+    assert!(first.contains(r#""verdict":"Approved","by":"lead""#), "{first}");
+    assert!(
+        second.contains(r#""verdict":"Expired","by":null"#) && !lines.contains("arguments"),
+        "{lines}"
+    );
+}
