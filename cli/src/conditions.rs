@@ -153,7 +153,10 @@ fn describe(attestation: &Attestation) -> String {
         builders.as_ref().map(|builders| format!("built by {}", list(builders))),
         sources.as_ref().map(|sources| format!("from {}", list(sources))),
         max_age.map(|age| format!("within {age}")),
-        (!exempt_images.is_empty()).then(|| format!("except {}", list(exempt_images))),
+        exempt_images
+            .as_ref()
+            .filter(|images| !images.is_empty())
+            .map(|images| format!("except {}", list(images))),
     ];
     parts.into_iter().flatten().collect::<Vec<_>>().join(" ")
 }

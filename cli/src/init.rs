@@ -153,6 +153,10 @@ spec:
         );
         if self.has_mesh {
             writeln!(out, "  capture: Explicit   # the service mesh already redirects traffic")?;
+            writeln!(
+                out,
+                "  # Before Enforce, list the mesh's images in attestation.exemptImages."
+            )?;
         }
         writeln!(
             out,

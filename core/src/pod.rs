@@ -9,6 +9,9 @@ pub const AGENT_LABEL: &str = "remit.dev/agent";
 /// Holds the signed [`crate::stamp::Stamp`].
 pub const STAMP_ANNOTATION: &str = "remit.dev/stamp";
 
+/// What Monitor mode let through. A controller discards the warnings on the pods that it makes.
+pub const FINDINGS_ANNOTATION: &str = "remit.dev/findings";
+
 pub const SIDECAR_CONTAINER: &str = "remit-proxy";
 pub const CAPTURE_CONTAINER: &str = "remit-capture";
 pub const PROXY_BINARY: &str = "/usr/local/bin/remit-proxy";

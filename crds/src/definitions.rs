@@ -46,8 +46,9 @@ fn start_unobserved(schema: &mut Value) {
 
 fn definition(kind: Kind) -> Value {
     let mut crd = derived(kind);
+    let version = crd.pointer_mut("/spec/versions/0").and_then(Value::as_object_mut);
     if let Some(Value::Array(columns)) =
-        crd.pointer_mut("/spec/versions/0/additionalPrinterColumns")
+        version.map(|version| version.entry("additionalPrinterColumns").or_insert(json!([])))
     {
         let ready = |field| format!(r#".status.conditions[?(@.type=="Ready")].{field}"#);
         columns.extend([
@@ -111,6 +112,18 @@ mod tests {
     fn each_fits_the_annotation_that_kubectl_apply_keeps() {
         for kind in Kind::ALL {
             assert!(definition(kind).to_string().len() < 256 << 10, "{kind}");
+        }
+    }
+
+    #[test]
+    fn each_shows_whether_it_is_ready() {
+        for kind in Kind::ALL {
+            assert!(
+                definition(kind)["spec"]["versions"][0]["additionalPrinterColumns"]
+                    .to_string()
+                    .contains("Ready"),
+                "{kind}"
+            );
         }
     }
 

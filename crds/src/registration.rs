@@ -1,6 +1,6 @@
 //! Which requests the API server shows to the webhook, and what happens when it does not answer.
 
-use crate::{GROUP, Kind, Snapshot};
+use crate::{GROUP, Kind, Snapshot, kinds::DEFAULT_CREDENTIALS_SECRET};
 use k8s_openapi::ByteString;
 use remit_core::{
     mandate::Mode,
@@ -58,11 +58,11 @@ impl Registration {
 
     /// The MutatingWebhookConfiguration. `ca` is the PEM root of the webhook's certificate.
     pub fn mutating(&self, ca: &str) -> Value {
-        let rules = json!([
-            rule(&["CREATE"], "", &["pods"]),
-            rule(&["UPDATE"], "", &["pods/ephemeralcontainers"])
-        ]);
-        let mut hooks = self.pod_hooks(json!({"rules": rules, "reinvocationPolicy": "IfNeeded"}));
+        let mut hooks = self.pod_hooks(json!({
+            "rules": [rule(&["CREATE", "UPDATE"], "", &["pods", "pods/ephemeralcontainers"])],
+            "matchConditions": when("oldObject == null || object.spec != oldObject.spec"),
+            "reinvocationPolicy": "IfNeeded",
+        }));
         // This runs before the API server's own validation, which would not name the field that was meant.
         hooks.push(object_hook("fields", "oldObject == null || object.?spec != oldObject.?spec"));
         self.configuration("MutatingWebhookConfiguration", MUTATE_PATH, ca, hooks)
@@ -118,8 +118,9 @@ impl Registration {
             "rules": by_agent_rules(),
             "matchConditions": when(format!(
                 "{}.exists(name, 'system:serviceaccounts:' + name in request.userInfo.groups) && \
-                 (request.resource.resource != 'configmaps' || \
-                 (oldObject == null ? object : oldObject).metadata.?name.orValue('').startsWith('{}'))",
+                 (!(request.resource.resource in ['configmaps', 'secrets']) || [oldObject == null ? object : oldObject].exists(it, \
+                 it.metadata.?name.orValue('').startsWith('{}') || it.metadata.?name.orValue('') == '{DEFAULT_CREDENTIALS_SECRET}' || \
+                 it.?type.orValue('') == 'kubernetes.io/service-account-token'))",
                 json!(names),
                 bundle_config_map(""),
             )),
@@ -196,7 +197,12 @@ fn by_agent_rules() -> Vec<Value> {
     let mut rules = workload_rules(&writes);
     rules.extend([
         rule(&["*"], GROUP, &["*/*"]),
-        rule(&["*"], "", &["pods", "pods/*", "configmaps", "namespaces", "serviceaccounts/token"]),
+        rule(
+            &["*"],
+            "",
+            &["pods", "pods/*", "configmaps", "secrets", "namespaces", "serviceaccounts/token"],
+        ),
+        rule(&["UPDATE"], "*", &["*/scale"]),
         rule(&writes, "networking.k8s.io", &["networkpolicies"]),
     ]);
     rules

@@ -144,6 +144,9 @@ fn out_of_bounds(value: &Value, schema: &Value) -> Option<String> {
         return Some(format!("{verb} {size}{unit}, and the least is {least}"));
     }
     let text = value.as_str()?;
+    if schema["format"] == "date-time" && text.parse::<jiff::Timestamp>().is_err() {
+        return Some(format!("must be a time such as 2028-01-05T04:00:00Z, not {}", quoted(text)));
+    }
     if let Some(choices) = schema["enum"].as_array().filter(|choices| !choices.contains(value)) {
         return Some(format!(
             "must be one of {}, not {}",

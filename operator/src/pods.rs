@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use jiff::Timestamp;
 use k8s_openapi::api::core::v1::Pod;
 use kube::ResourceExt;
-use remit_core::pod::{AGENT_LABEL, SIDECAR_CONTAINER, STAMP_ANNOTATION};
+use remit_core::pod::{AGENT_LABEL, FINDINGS_ANNOTATION, SIDECAR_CONTAINER, STAMP_ANNOTATION};
 use remit_core::signed::KeySet;
 use remit_core::stamp::{PodFacts, Stamp};
 use uuid::Uuid;
@@ -20,6 +20,8 @@ pub(crate) struct RunningPod {
     pub(crate) service_account: String,
     pub(crate) images: BTreeMap<String, String>,
     pub(crate) labelled: bool,
+    /// Whether only Monitor mode let it in.
+    pub(crate) has_findings: bool,
     /// The webhook's verdict on this very pod, or why it has none.
     pub(crate) stamp: Result<Stamp, String>,
 }
@@ -65,6 +67,7 @@ impl RunningPod {
             service_account: facts.service_account.to_owned(),
             images: facts.images,
             labelled,
+            has_findings: pod.annotations().contains_key(FINDINGS_ANNOTATION),
             stamp,
         }
     }

@@ -72,6 +72,14 @@ impl Author<'_> {
             (GROUP, ..) | ("networking.k8s.io", ..) | ("", "configmaps" | "namespaces", _) => {
                 object_to("metadata", "may not edit what governs agents")
             }
+            ("", "secrets", _) => object_to(
+                "metadata.name",
+                "may not write credentials, or ask for a token in a Secret",
+            ),
+            (.., "scale") => object_to(
+                "spec.replicas",
+                "may scale a workload only by editing it, which shows whose it is",
+            ),
             _ if request.namespace != self.key.namespace => {
                 object_to("metadata.namespace", "may act only in its own namespace")
             }

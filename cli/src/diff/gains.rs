@@ -26,11 +26,11 @@ pub(super) struct Change {
 }
 
 impl Change {
-    fn new(field: &'static str, old: impl ToString, new: impl ToString) -> Self {
+    pub(super) fn new(field: &'static str, old: impl ToString, new: impl ToString) -> Self {
         Self { field, old: Some(old.to_string()), new: Some(new.to_string()) }
     }
 
-    fn added(field: &'static str, value: impl ToString) -> Self {
+    pub(super) fn added(field: &'static str, value: impl ToString) -> Self {
         Self { field, old: None, new: Some(value.to_string()) }
     }
 

@@ -147,6 +147,10 @@ impl Implies for Attestation {
             })
             && tighter(sources, &other.sources, |ours, theirs| within(ours, theirs, covers))
             && tighter(max_age, &other.max_age, PartialOrd::le)
-            && within(exempt_images, &other.exempt_images, |a, b| repository_covers(a, b))
+            && within(
+                exempt_images.as_deref().unwrap_or_default(),
+                other.exempt_images.as_deref().unwrap_or_default(),
+                |a, b| repository_covers(a, b),
+            )
     }
 }

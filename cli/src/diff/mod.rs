@@ -13,6 +13,7 @@ use std::{collections::BTreeSet, path::PathBuf};
 
 mod gains;
 mod implies;
+mod namespaces;
 #[cfg(test)]
 mod tests;
 
@@ -31,8 +32,16 @@ pub(crate) struct Args {
 }
 
 #[derive(Serialize)]
+#[serde(rename_all = "lowercase")]
+enum Whose {
+    Agent(String),
+    Namespace(String),
+}
+
+#[derive(Serialize)]
 struct Difference {
-    agent: String,
+    #[serde(flatten)]
+    whose: Whose,
     gains: Vec<Change>,
     loses: Vec<Change>,
     /// Why only part of its chain could be compared.
@@ -50,17 +59,25 @@ pub(crate) fn run(args: Args) -> anyhow::Result<Outcome> {
     ensure!(!new.is_empty(), "NEW holds no manifests");
     let resolve = |documents| manifests::snapshot(documents, &args.default.namespace);
     let (old, new) = (resolve(&old)?, resolve(&new)?);
+    let namespaces = compare_namespaces(&old, &new);
     ensure!(
-        old.all(Kind::Agent).chain(new.all(Kind::Agent)).next().is_some(),
+        !namespaces.is_empty() || old.all(Kind::Agent).chain(new.all(Kind::Agent)).next().is_some(),
         "neither OLD nor NEW holds an Agent, so there is nobody to compare; include the teams' manifests"
     );
-    let differences = compare(&old, &new, Timestamp::now());
+    let agents = compare(&old, &new, Timestamp::now());
+    let differences: Vec<_> = namespaces.iter().chain(&agents).collect();
     if args.output.is_json() {
-        print_json(&serde_json::json!({"agents": differences}))?;
+        print_json(&serde_json::json!({"namespaces": namespaces, "agents": agents}))?;
     } else if differences.is_empty() {
         print_line("No agent gains or loses anything.")?;
     } else {
-        print_line(differences.iter().map(Difference::render).collect::<Vec<_>>().join("\n\n"))?;
+        print_line(
+            differences
+                .iter()
+                .map(|difference| difference.render())
+                .collect::<Vec<_>>()
+                .join("\n\n"),
+        )?;
     }
     let any_gains = differences.iter().any(|difference| !difference.gains.is_empty());
     Ok(if any_gains { Outcome::Finding } else { Outcome::Success })
@@ -77,13 +94,38 @@ fn compare(old: &Snapshot, new: &Snapshot, now: Timestamp) -> Vec<Difference> {
         let [old, new] =
             [old, new].map(|agent| agent.filter(|agent| agent.broken.is_none() || !is_whole));
         Difference {
-            agent: format!("{}/{}", key.namespace, key.name),
+            whose: Whose::Agent(format!("{}/{}", key.namespace, key.name)),
             gains: gains(old.as_ref(), new.as_ref(), now),
             loses: gains(new.as_ref(), old.as_ref(), now)
                 .into_iter()
                 .map(Change::reversed)
                 .collect(),
             partial: new.or(old).and_then(|agent| Some(agent.broken?.message)),
+        }
+    });
+    differences
+        .filter(|difference| !(difference.gains.is_empty() && difference.loses.is_empty()))
+        .collect()
+}
+
+fn compare_namespaces(old: &Snapshot, new: &Snapshot) -> Vec<Difference> {
+    let names: BTreeSet<_> = old
+        .all(Kind::AgentNamespace)
+        .chain(new.all(Kind::AgentNamespace))
+        .map(|object| &object.key.name)
+        .collect();
+    let differences = names.into_iter().map(|name| {
+        let [old, new] = [old, new]
+            .map(|snapshot| snapshot.namespace(name).filter(|namespace| namespace.governs));
+        let loses = namespaces::gains(new.as_ref(), old.as_ref())
+            .into_iter()
+            .map(Change::reversed)
+            .collect();
+        Difference {
+            whose: Whose::Namespace(name.clone()),
+            gains: namespaces::gains(old.as_ref(), new.as_ref()),
+            loses,
+            partial: None,
         }
     });
     differences
@@ -98,7 +140,11 @@ impl Difference {
             changes.iter().map(move |change| [side.into(), change.field.into(), change.to_string()])
         });
         let partial = self.partial.as_ref().map(|why| format!(" (compared in part: {why})"));
-        let heading = table::printable(&format!("{}{}", self.agent, partial.unwrap_or_default()));
+        let name = match &self.whose {
+            Whose::Agent(name) => name.clone(),
+            Whose::Namespace(name) => format!("namespace {name}"),
+        };
+        let heading = table::printable(&format!("{name}{}", partial.unwrap_or_default()));
         format!("{heading}\n{}", table::render("  ", &rows.collect::<Vec<_>>()))
     }
 }

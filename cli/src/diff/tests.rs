@@ -139,3 +139,23 @@ fn a_missing_link_neither_hides_a_gain_nor_counts_as_one() {
         ]
     );
 }
+
+#[test]
+fn what_a_namespace_admits_without_an_agent_is_a_gain_too() {
+    let read =
+        |text: &str| manifests::snapshot(&manifests::parse("f", text).unwrap(), "default").unwrap();
+    let loose = BASE.replace("  principal: acme", "  principal: acme\n  unmanagedPods: Allow\n  exempt: [{serviceAccountName: db, images: ['*']}]");
+    let gains = |old, new| {
+        compare_namespaces(&read(old), &read(new))
+            .iter()
+            .flat_map(|difference| &difference.gains)
+            .map(ToString::to_string)
+            .collect::<Vec<_>>()
+    };
+    assert_eq!(gains(BASE, &loose), ["Deny -> Allow", "added: db with *"]);
+    assert_eq!(gains(&loose, BASE), [""; 0]);
+    assert_eq!(
+        gains(BASE, &BASE.replace("{name: team}", "{name: other}")),
+        ["Deny -> not governed"]
+    );
+}

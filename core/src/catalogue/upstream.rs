@@ -55,6 +55,19 @@ pub enum Protocol {
 }
 
 impl Protocol {
+    /// Why no action of this protocol can match a pattern, if none can. Only a grant minds letter case.
+    pub fn never_matches(self, pattern: &str, is_grant: bool) -> Option<&'static str> {
+        let (head, is_open) =
+            pattern.split_once('*').map_or((pattern, false), |(head, _)| (head, true));
+        let rest = head.trim_start_matches(|c: char| {
+            c.is_ascii_uppercase() || (!is_grant && c.is_ascii_lowercase())
+        });
+        let has_method = rest.len() < head.len();
+        let fits = (is_open && head.is_empty())
+            || (has_method && (rest.starts_with(" /") || (is_open && " ".starts_with(rest))));
+        (self == Self::Http && !fits).then_some("matches nothing: an HTTP action is a method and a path, such as \"GET /a/*\" or \"DELETE *\"")
+    }
+
     pub fn is_model(self) -> bool {
         matches!(self, Self::OpenAi | Self::Anthropic | Self::Gemini)
     }
@@ -164,10 +177,17 @@ impl Upstream {
                 "set secret",
             ),
         ];
-        checks
-            .into_iter()
-            .filter(|(wrong, ..)| *wrong)
-            .map(|(_, field, message)| (field.into(), message.into()))
-            .collect()
+        let wrong = checks.into_iter().filter(|(wrong, ..)| *wrong);
+        let mut problems: Vec<Problem> =
+            wrong.map(|(_, field, message)| (field.into(), message.into())).collect();
+        for (index, class) in self.actions.iter().enumerate() {
+            for (position, pattern) in class.patterns.iter().enumerate() {
+                let never = self.protocol.never_matches(pattern.as_str(), false);
+                problems.extend(
+                    never.map(|why| (format!("actions[{index}].match[{position}]"), why.into())),
+                );
+            }
+        }
+        problems
     }
 }

@@ -1,4 +1,4 @@
-use super::{Mandate, ceiling::Ceiling};
+use super::{Deny, Mandate, ceiling::Ceiling};
 use crate::source::{Rule, Sourced};
 use serde::{Deserialize, Serialize};
 
@@ -33,10 +33,12 @@ impl Chain {
             .map(|(value, link)| Sourced::new(value, link.rule.join(ceiling.field)))
     }
 
-    /// Whether every link that sets `allow` names this upstream, and one does.
+    /// Whether every link that sets `allow` names this upstream, one does, and none denies all of it.
     pub fn names_upstream(&self, upstream: &str) -> bool {
         let mut lists = self.0.iter().filter_map(|link| link.mandate.allow.as_ref()).peekable();
-        lists.peek().is_some()
+        let denies_all = |deny: &Deny| matches!(deny, Deny { upstream: Some(name), actions: None, resources: None, category: None } if name == upstream);
+        !self.0.iter().flat_map(|link| &link.mandate.deny).any(denies_all)
+            && lists.peek().is_some()
             && lists.all(|list| list.iter().any(|allow| allow.upstream == upstream))
     }
 }

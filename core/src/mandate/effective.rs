@@ -1,7 +1,7 @@
 //! The intersection of mandates, for people to read and compare. Calls are judged by the chain itself.
 
 use super::{
-    Attenuation, Chain, Deny, Link, MAX_TRIPLES, Mandate, Triple,
+    Attenuation, Chain, Deny, Link, Mandate, Triple,
     ceiling::{self, Bound},
 };
 use crate::{
@@ -9,6 +9,9 @@ use crate::{
     source::Rule,
 };
 use std::collections::{BTreeMap, BTreeSet};
+
+/// The most pairs of patterns that one step compares. A team's own lists must not hold up the operator.
+const MAX_COMPARISONS: usize = 1 << 17;
 
 /// A mandate in a normal form, in which two that mean the same are equal. `None` sets no limit.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -23,7 +26,7 @@ pub struct Effective {
     pub delegation_allow: Option<BTreeSet<Grant>>,
     pub delegation_deny: BTreeSet<Glob>,
     pub attenuate: BTreeSet<Attenuation>,
-    /// Whether the patterns crossed in more than [`MAX_TRIPLES`] ways, so that not all are listed.
+    /// Whether the patterns were too many to intersect, so that the two `allow` lists say nothing.
     pub truncated: bool,
 }
 
@@ -37,11 +40,11 @@ pub struct Limit {
 
 impl From<&Mandate> for Effective {
     fn from(mandate: &Mandate) -> Self {
-        let delegation = mandate.delegation.clone().unwrap_or_default();
+        let (delegation, mut truncated) = (mandate.delegation.clone().unwrap_or_default(), false);
         let triples =
             |list: &Vec<super::Allow>| list.iter().flat_map(|allow| allow.triples()).collect();
         Self {
-            allow: mandate.allow.as_ref().map(|list| widest(triples(list), Triple::covers)),
+            allow: mandate.allow.as_ref().map(|list| widest(triples(list), &mut truncated)),
             deny: mandate.deny.iter().cloned().collect(),
             ceilings: ceiling::ALL
                 .iter()
@@ -51,10 +54,10 @@ impl From<&Mandate> for Effective {
             hours: mandate.hours.iter().map(ToString::to_string).collect(),
             delegation_allow: delegation
                 .allow
-                .map(|list| widest(list.into_iter().collect(), Grant::covers)),
+                .map(|list| widest(list.into_iter().collect(), &mut truncated)),
             delegation_deny: delegation.deny.into_iter().collect(),
             attenuate: delegation.attenuate.into_iter().collect(),
-            truncated: false,
+            truncated,
         }
     }
 }
@@ -68,15 +71,13 @@ impl Effective {
             ceilings.entry(field).and_modify(|least| *least = *bound.min(least)).or_insert(*bound);
         }
         Self {
-            allow: both(&self.allow, &other.allow, |a, b| {
-                cross(a, b, Triple::intersect, Triple::covers, &mut truncated)
-            }),
+            allow: both(&self.allow, &other.allow, |a, b| cross(a, b, &mut truncated)),
             deny: &self.deny | &other.deny,
             ceilings,
             residency: both(&self.residency, &other.residency, |a, b| a & b),
             hours: &self.hours | &other.hours,
             delegation_allow: both(&self.delegation_allow, &other.delegation_allow, |a, b| {
-                cross(a, b, Grant::intersect, Grant::covers, &mut truncated)
+                cross(a, b, &mut truncated)
             }),
             delegation_deny: &self.delegation_deny | &other.delegation_deny,
             attenuate: &self.attenuate | &other.attenuate,
@@ -96,28 +97,72 @@ fn both<T: Clone>(
     }
 }
 
-fn cross<T: Ord + Clone>(
+/// What a list that narrows is made of.
+trait Pattern: Ord + Clone {
+    /// A literal covers and meets only itself, so it need not be compared with other literals.
+    fn is_literal(&self) -> bool;
+    fn covers(&self, other: &Self) -> bool;
+    fn intersect(&self, other: &Self) -> Option<Self>;
+}
+
+impl Pattern for Grant {
+    fn is_literal(&self) -> bool {
+        !self.as_str().contains(['*', '{'])
+    }
+
+    fn covers(&self, other: &Self) -> bool {
+        Grant::covers(self, other)
+    }
+
+    fn intersect(&self, other: &Self) -> Option<Self> {
+        Grant::intersect(self, other)
+    }
+}
+
+impl Pattern for Triple {
+    fn is_literal(&self) -> bool {
+        self.action.is_literal() && self.resource.as_ref().is_some_and(Grant::is_literal)
+    }
+
+    fn covers(&self, other: &Self) -> bool {
+        Triple::covers(self, other)
+    }
+
+    fn intersect(&self, other: &Self) -> Option<Self> {
+        Triple::intersect(self, other)
+    }
+}
+
+fn wildcards<T: Pattern>(all: &BTreeSet<T>) -> Vec<&T> {
+    all.iter().filter(|item| !item.is_literal()).collect()
+}
+
+fn cross<T: Pattern>(
     ours: &BTreeSet<T>,
     theirs: &BTreeSet<T>,
-    intersect: fn(&T, &T) -> Option<T>,
-    covers: fn(&T, &T) -> bool,
     truncated: &mut bool,
 ) -> BTreeSet<T> {
-    let mut crossed = BTreeSet::new();
-    for shared in ours.iter().flat_map(|a| theirs.iter().filter_map(move |b| intersect(a, b))) {
-        if crossed.len() == MAX_TRIPLES && !crossed.contains(&shared) {
-            *truncated = true;
-            break;
-        }
-        crossed.insert(shared);
+    let sides = [(wildcards(ours), theirs), (wildcards(theirs), ours)];
+    *truncated |= sides.iter().any(|(wild, all)| wild.len() * all.len() > MAX_COMPARISONS);
+    if *truncated {
+        return BTreeSet::new();
     }
-    widest(crossed, covers)
+    let mut crossed = ours & theirs;
+    for (wild, all) in sides {
+        crossed.extend(wild.iter().flat_map(|a| all.iter().filter_map(|b| a.intersect(b))));
+    }
+    widest(crossed, truncated)
 }
 
 /// Drops each pattern that another covers.
-fn widest<T: Ord + Clone>(all: BTreeSet<T>, covers: fn(&T, &T) -> bool) -> BTreeSet<T> {
+fn widest<T: Pattern>(all: BTreeSet<T>, truncated: &mut bool) -> BTreeSet<T> {
+    let wild = wildcards(&all);
+    *truncated |= wild.len() * all.len() > MAX_COMPARISONS;
+    if *truncated {
+        return BTreeSet::new();
+    }
     all.iter()
-        .filter(|item| !all.iter().any(|other| covers(other, item) && other != *item))
+        .filter(|item| !wild.iter().any(|other| other.covers(item) && other != item))
         .cloned()
         .collect()
 }
@@ -136,9 +181,15 @@ impl Chain {
         let triples = |mandate: &Mandate| {
             Some(mandate.allow.as_ref()?.iter().flat_map(|allow| allow.triples()).collect())
         };
-        limits.extend(self.granted("allow", &effective.allow, triples));
-        if let (true, Some(last)) = (effective.truncated, limits.last()) {
-            limits.push(Limit { value: "and more, too many to list".into(), ..Limit::clone(last) });
+        if effective.truncated {
+            let lists = |mandate: &Mandate| {
+                Vec::from_iter(
+                    mandate.allow.as_ref().map(|_| "what this allows, too much to list".into()),
+                )
+            };
+            limits.extend(self.added("allow", lists));
+        } else {
+            limits.extend(self.granted("allow", &effective.allow, triples));
         }
         limits.extend(
             self.added("deny", |mandate| mandate.deny.iter().map(ToString::to_string).collect()),
@@ -154,7 +205,11 @@ impl Chain {
             Some(Limit { field: ceiling.field, value: least.value.to_string(), set_by: least.rule })
         }));
         let delegates = |mandate: &Mandate| mandate.delegates().cloned().map(BTreeSet::from_iter);
-        limits.extend(self.granted("delegation.allow", &effective.delegation_allow, delegates));
+        limits.extend(self.granted(
+            "delegation.allow",
+            &effective.delegation_allow.filter(|_| !effective.truncated),
+            delegates,
+        ));
         limits.extend(self.added("delegation.deny", |mandate| {
             mandate
                 .delegation
@@ -213,5 +268,33 @@ impl Chain {
             })
         };
         self.links().iter().flat_map(lines).collect()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::source::Source;
+    use serde_json::json;
+
+    fn shown(star: &str) -> Vec<Limit> {
+        let names: Vec<_> = (0..45).map(|n| format!("n{n:02}{star}")).collect();
+        let mandate: Mandate = serde_json::from_value(
+            json!({"allow": [{"upstream": "u", "actions": names, "resources": names}]}),
+        )
+        .unwrap();
+        let mut chain = Chain::default();
+        (0..16)
+            .for_each(|n| chain.push(Source::new("Agent", &n.to_string()).at(""), mandate.clone()));
+        chain.limits()
+    }
+
+    #[test]
+    fn long_lists_of_literals_are_intersected_and_those_of_wildcards_only_named() {
+        assert_eq!(shown("").len(), 45 * 45);
+        assert_eq!(
+            shown("*").iter().filter(|limit| limit.value.ends_with("too much to list")).count(),
+            16
+        );
     }
 }

@@ -35,9 +35,10 @@ pub struct Attestation {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub max_age: Option<Duration>,
     /// Repositories of helper containers that need no attestation. Each may end in `*`.
-    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    /// Left out, they are inherited.
+    #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(length(max = 128), inner(length(max = 512)))]
-    pub exempt_images: Vec<String>,
+    pub exempt_images: Option<Vec<String>>,
 }
 
 /// The kind of evidence, from the weakest to the strongest.
@@ -115,7 +116,7 @@ impl Attestation {
     }
 
     pub fn exempts(&self, image: &ImageRef) -> bool {
-        self.exempt_images.iter().any(|pattern| image.is_in(pattern))
+        self.exempt_images.iter().flatten().any(|pattern| image.is_in(pattern))
     }
 
     pub fn accepts_builder(&self, builder: &str) -> bool {
@@ -136,7 +137,7 @@ impl Attestation {
             check_pattern(format!("sources[{i}].repository"), &source.repository, &mut problems);
             check_patterns(&format!("sources[{i}].refs"), source.refs.as_deref(), &mut problems);
         }
-        for (i, pattern) in self.exempt_images.iter().enumerate() {
+        for (i, pattern) in self.exempt_images.iter().flatten().enumerate() {
             if let Err(error) = check_repository(pattern) {
                 problems.push((format!("exemptImages[{i}]"), error.to_string()));
             }

@@ -90,7 +90,7 @@ pub struct AgentStatus {
     /// Of its bundle.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub revision: Option<u64>,
-    /// The images that passed attestation, which a registry's outage does not stop.
+    /// The images that it has run, which a registry's outage does not stop. One without a signer needed no evidence.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub images: Vec<ImageStatus>,
     #[serde(skip_serializing_if = "Option::is_none")]

@@ -66,7 +66,9 @@ pub struct AgentNamespaceSpec {
     pub exempt: Vec<ExemptPods>,
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, JsonSchema,
+)]
 pub enum UnmanagedPods {
     #[default]
     Deny,

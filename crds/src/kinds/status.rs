@@ -1,5 +1,5 @@
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::Condition;
-use remit_core::mandate::Limit;
+use remit_core::mandate::Chain;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
@@ -26,8 +26,32 @@ pub struct EffectiveLimit {
     pub set_by: String,
 }
 
-impl From<Limit> for EffectiveLimit {
-    fn from(limit: Limit) -> Self {
-        Self { field: limit.field.into(), value: limit.value, set_by: limit.set_by.to_string() }
+impl EffectiveLimit {
+    /// What a chain holds in force, cut to a size that the API server will store.
+    pub fn of(chain: &Chain) -> Vec<Self> {
+        const MAX_LINES: usize = 100;
+        const MAX_CHARS: usize = 600;
+        let mut shown = Vec::new();
+        for limits in chain.limits().chunk_by(|a, b| a.field == b.field) {
+            for (index, limit) in limits.iter().enumerate().take(MAX_LINES + 1) {
+                let value = match index {
+                    MAX_LINES => {
+                        format!("and {} more, which remit explain lists", limits.len() - MAX_LINES)
+                    }
+                    _ => limit
+                        .value
+                        .chars()
+                        .take(MAX_CHARS)
+                        .chain(limit.value.chars().nth(MAX_CHARS).map(|_| '…'))
+                        .collect(),
+                };
+                shown.push(Self {
+                    field: limit.field.into(),
+                    value,
+                    set_by: limit.set_by.to_string(),
+                });
+            }
+        }
+        shown
     }
 }

@@ -80,9 +80,7 @@ impl ResolvedNamespace {
             max.map(|max| Sourced::new(max, source.at("spec.clearance.max"))),
         );
         if let Some(mut attestation) = spec.attestation.clone() {
-            if let (true, Some(above)) =
-                (attestation.exempt_images.is_empty(), self.attestations.last())
-            {
+            if let (None, Some(above)) = (&attestation.exempt_images, self.attestations.last()) {
                 attestation.exempt_images = above.value.exempt_images.clone();
             }
             self.attestations.push(Sourced::new(attestation, source.at("spec.attestation")));

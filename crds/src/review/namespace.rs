@@ -22,8 +22,15 @@ impl Snapshot {
             ));
         }
         let parent_is_new = before.is_none_or(|before| before.parent != spec.parent);
-        findings
-            .extend(above.broken.as_ref().map(|broken| orphaned(object, broken, parent_is_new)));
+        findings.extend(above.broken.as_ref().map(|broken| {
+            let mut finding = orphaned(object, broken, parent_is_new);
+            if spec.governs() && finding.fault == Fault::Missing {
+                finding.message.push_str(
+                    "; until that is mended, new pods here are refused whatever the mode",
+                );
+            }
+            finding
+        }));
 
         let mut loosened = loosenings(spec, &above, &resolved);
         if let Some(before) = before {
@@ -103,7 +110,7 @@ fn loosenings(
         );
         findings.push(Fault::Exceeds.at("spec.attestation.require", message));
     }
-    for (index, pattern) in attestation.exempt_images.iter().enumerate() {
+    for (index, pattern) in attestation.exempt_images.iter().flatten().enumerate() {
         let Ok(example) = pattern.replace('*', "any").parse::<ImageRef>() else { continue };
         if let Some(stricter) = demanding().find(|above| !above.value.exempts(&example)) {
             let message = format!(

@@ -6,7 +6,7 @@ use crate::schema::{nearest, shortened};
 use remit_core::{
     catalogue::{Protocol, Upstream},
     mandate::Mandate,
-    pattern::fold,
+    pattern::{Glob, Grant, fold},
     policy::{PolicySpec, Tools},
 };
 
@@ -20,9 +20,25 @@ pub(super) fn of_mandate(mandate: &Mandate, upstreams: &[&Upstream]) -> Vec<Find
     };
     let has_resource =
         |name: Option<&String>| named(name).iter().any(|class| class.resource.is_some());
+    let unmatchable = |field: &str, name: Option<&String>, patterns: Vec<&str>, is_grant| {
+        let upstream = upstreams.iter().find(|upstream| Some(&upstream.name) == name);
+        let never = |(index, pattern)| {
+            Some(Fault::Advice.at(
+                format!("{field}.actions[{index}]"),
+                upstream?.protocol.never_matches(pattern, is_grant)?,
+            ))
+        };
+        patterns.into_iter().enumerate().filter_map(never).collect::<Vec<_>>()
+    };
     let mut findings = Vec::new();
     for (index, allow) in mandate.allow.iter().flatten().enumerate() {
         let field = format!("spec.mandate.allow[{index}]");
+        findings.extend(unmatchable(
+            &field,
+            Some(&allow.upstream),
+            allow.actions.iter().flatten().map(Grant::as_str).collect(),
+            true,
+        ));
         if let Some(finding) = missing(&field, &allow.upstream, upstreams) {
             findings.push(finding);
         } else if allow.resources.is_some() && !has_resource(Some(&allow.upstream)) {
@@ -38,6 +54,12 @@ pub(super) fn of_mandate(mandate: &Mandate, upstreams: &[&Upstream]) -> Vec<Find
             findings.push(finding);
             continue;
         }
+        findings.extend(unmatchable(
+            &field,
+            name,
+            deny.actions.iter().flatten().map(Glob::as_str).collect(),
+            false,
+        ));
         if deny.resources.is_some() && !has_resource(name) {
             findings.push(Fault::Advice.at(
                 format!("{field}.resources"),

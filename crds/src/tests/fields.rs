@@ -117,6 +117,22 @@ fn settings_that_could_have_no_effect_are_rejected() {
             "Missing spec.mandate.deny[0].upstream: gitt is not in the catalogue; did you mean git?",
         ),
         (
+            "{parent: root, upstreams: [{name: a, protocol: HTTP, url: 'https://a', actions: [{match: ['*/x', 'post *', '/pay/*']}]}]}",
+            "Invalid spec.upstreams[0].actions[0].match[2]: matches nothing",
+        ),
+        (
+            "{parent: root, upstreams: [{name: a, protocol: HTTP, url: 'https://a'}], mandate: {deny: [{upstream: a, actions: ['DEL*', DELETE]}]}}",
+            "Advice spec.mandate.deny[0].actions[1]: matches nothing",
+        ),
+        (
+            "{parent: root, upstreams: [{name: a, protocol: HTTP, url: 'https://a'}], mandate: {allow: [{upstream: a, actions: ['GET /x', 'get /x']}]}}",
+            "Advice spec.mandate.allow[0].actions[1]: matches nothing",
+        ),
+        (
+            "{parent: root, mandate: {expires: '2028-01-01'}}",
+            "Invalid spec.mandate.expires: must be a time such as",
+        ),
+        (
             "{parent: root, mandate: {deny: [{category: money}]}}",
             "Advice spec.mandate.deny[0].category: no action",
         ),

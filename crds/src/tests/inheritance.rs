@@ -218,3 +218,47 @@ fn only_concrete_namespaces_are_registered_and_a_broken_one_is_enforced() {
     assert_eq!(Vec::from_iter(registration.enforced), ["orphan", "team"]);
     assert_eq!(Vec::from_iter(registration.monitored), ["watched"]);
 }
+
+#[test]
+fn exempt_images_are_inherited_only_when_left_out() {
+    for (child, exempt) in [("{require: None}", true), ("{require: None, exemptImages: []}", false)]
+    {
+        let cluster = Snapshot::from_iter([
+            object(
+                "AgentNamespace",
+                "root",
+                "{principal: a, attestation: {require: None, exemptImages: [vault]}}",
+            ),
+            object("AgentNamespace", "team", &format!("{{parent: root, attestation: {child}}}")),
+        ]);
+        assert_eq!(
+            cluster.namespace("team").unwrap().attestations[1]
+                .value
+                .exempts(&"vault".parse().unwrap()),
+            exempt
+        );
+    }
+}
+
+#[test]
+fn a_status_lists_no_more_than_can_be_stored() {
+    let names =
+        (0..45).map(|n| format!("get_{n}{}", "a".repeat(490))).collect::<Vec<_>>().join(",");
+    let mut cluster = cluster();
+    cluster.insert(agent(
+        "long",
+        &format!(
+            "mandate: {{allow: [{{upstream: git, actions: [{names}], resources: [{names}]}}]}}"
+        ),
+    ));
+    let shown = json!(crate::kinds::EffectiveLimit::of(
+        &cluster.agent("team", "long", now()).unwrap().chain
+    ))
+    .to_string();
+    assert!(
+        shown.len() < 100_000
+            && shown.contains("and 1925 more")
+            && shown.contains("callsPerMinute"),
+        "{shown}"
+    );
+}

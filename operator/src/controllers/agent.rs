@@ -1,7 +1,7 @@
 //! An Agent: its bundle's ConfigMap, its NetworkPolicy and its status.
 
 use std::cmp::Reverse;
-use std::collections::BTreeMap;
+use std::collections::BTreeSet;
 
 use jiff::Timestamp;
 use kube::runtime::events::EventType;
@@ -9,7 +9,7 @@ use remit_core::mandate::Mode;
 use remit_core::pod::{BUNDLE_FILE, Capture, bundle_config_map};
 use remit_core::signed::KeySet;
 use remit_core::stamp::{Stamp, VerifiedImage};
-use remit_crds::kinds::{AgentStatus, ImageStatus, PodCounts};
+use remit_crds::kinds::{AgentStatus, EffectiveLimit, ImageStatus, PodCounts};
 use remit_crds::{Key, Object, ResolvedAgent};
 use serde_json::{Value, json};
 
@@ -54,11 +54,15 @@ pub(super) async fn reconcile(context: &Context, key: &Key) -> anyhow::Result<()
     let killed = agent.killed.as_ref().map(|kill| {
         Health::stalled("Killed", format!("{} stops it: {}", kill.rule.object, kill.value))
     });
+    // They were admitted without being confined, and only new pods can be.
+    let loose =
+        stamps.iter().filter(|stamp| stamp.monitored && agent.mode() == Mode::Enforce).count()
+            as u32;
     let health = killed
         .or_else(|| Health::fault(&findings, agent.broken.as_ref()))
         .or_else(|| agent.expired(now).map(expired))
         .or_else(|| Health::failure(&written))
-        .unwrap_or_else(|| Health::Ready(ready_message(&agent)));
+        .unwrap_or_else(|| Health::Ready(ready_message(&agent, loose)));
     let total = stamps.len() as u32;
     let status = AgentStatus {
         observed: status::observed(object, &health, Some(&findings)),
@@ -66,10 +70,10 @@ pub(super) async fn reconcile(context: &Context, key: &Key) -> anyhow::Result<()
         clearance: Some(agent.clearance),
         mode: Some(agent.mode()),
         capture: Some(agent.namespace.capture),
-        effective: signed.bundle.chain.limits().into_iter().map(Into::into).collect(),
+        effective: EffectiveLimit::of(&signed.bundle.chain),
         revision: Some(revision),
         images: verified_images(object, &stamps, &context.keys.stamps),
-        pods: Some(PodCounts { total, current: context.bundles.running(key).min(total) }),
+        pods: Some(PodCounts { total, current: context.bundles.running(key).min(total - loose) }),
     };
     let revised = object.status.get("revision").is_some_and(|before| *before != revision);
     let news = revised.then(|| {
@@ -78,11 +82,14 @@ pub(super) async fn reconcile(context: &Context, key: &Key) -> anyhow::Result<()
     status::write(context, object, status, news).await.and(written)
 }
 
-fn ready_message(agent: &ResolvedAgent) -> String {
+fn ready_message(agent: &ResolvedAgent, loose: u32) -> String {
     let mut parts = vec![match agent.mode() {
         Mode::Enforce => "its mandate is enforced".to_owned(),
         Mode::Monitor => "its calls are recorded, and its mandate is not enforced".to_owned(),
     }];
+    if loose > 0 {
+        parts.push(format!("{loose} of its pods started in Monitor mode and can go around their sidecars, so replace them"));
+    }
     if agent.namespace.capture == Capture::Explicit {
         parts.push("capture is Explicit, which is weaker and relies on a NetworkPolicy".into());
     }
@@ -129,28 +136,48 @@ async fn confine(
     }
 }
 
-/// The proofs in the status, and any new ones in pods' stamps, the newest first.
+/// The proofs in the status, and any newer ones in pods' stamps, the newest first.
 fn verified_images(agent: &Object, stamps: &[&Stamp], stamp_keys: &KeySet) -> Vec<ImageStatus> {
     let known = agent.status.get("images").and_then(Value::as_array).into_iter().flatten();
-    let known = known.filter_map(|image| image.get("proof")?.as_str());
-    let mut images = BTreeMap::new();
-    let mut proofs: Vec<&str> =
-        stamps.iter().flat_map(|stamp| &stamp.verified).map(String::as_str).collect();
-    proofs.sort_unstable();
-    proofs.dedup();
-    for proof in known.chain(proofs) {
-        let Ok(image) = stamp_keys.verify::<VerifiedImage>(proof) else { continue };
-        if (&image.namespace, &image.agent) == (&agent.key.namespace, &agent.key.name) {
-            // The first proof stays, so that another pod of the same image causes no write.
-            images
-                .entry((image.requested.clone(), image.image.clone(), image.rules.clone()))
-                .or_insert((image, proof));
+    let read = |proofs: BTreeSet<&str>| {
+        let images = proofs.into_iter().filter_map(|proof| {
+            Some((stamp_keys.verify::<VerifiedImage>(proof).ok()?, proof.to_owned()))
+        });
+        images
+            .filter(|(image, _)| {
+                (&image.namespace, &image.agent) == (&agent.key.namespace, &agent.key.name)
+            })
+            .collect::<Vec<_>>()
+    };
+    let mut images = read(known.filter_map(|image| image.get("proof")?.as_str()).collect());
+    let mut stamped =
+        read(stamps.iter().flat_map(|stamp| &stamp.verified).map(String::as_str).collect());
+    stamped.sort_by_key(|(image, _)| image.verified);
+    for (new, proof) in stamped {
+        let is_alike =
+            |old: &VerifiedImage| (&old.requested, &old.rules) == (&new.requested, &new.rules);
+        let latest = images
+            .iter()
+            .map(|(old, _)| old)
+            .filter(|old| is_alike(old))
+            .max_by_key(|old| old.verified);
+        let is_listed = images.iter().any(|(old, _)| is_alike(old) && old.image == new.image);
+        // Another pod of the same image causes no write, unless it moves a tag back to an older digest.
+        if !is_listed
+            || latest
+                .is_some_and(|latest| latest.image != new.image && latest.verified < new.verified)
+        {
+            images.retain(|(old, _)| !(is_alike(old) && old.image == new.image));
+            images.push((new, proof));
         }
     }
-    let mut images: Vec<_> = images.into_values().collect();
     images.sort_by_key(|(image, _)| Reverse(image.verified));
-    let entry = |(VerifiedImage { image, signer, builder, source, .. }, proof): (_, &str)| {
-        ImageStatus { image, signer, builder, source, proof: proof.to_owned() }
+    let entry = |(VerifiedImage { image, signer, builder, source, .. }, proof)| ImageStatus {
+        image,
+        signer,
+        builder,
+        source,
+        proof,
     };
     images.into_iter().take(MAX_IMAGES).map(entry).collect()
 }

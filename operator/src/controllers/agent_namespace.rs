@@ -4,7 +4,7 @@ use jiff::Timestamp;
 use kube::runtime::events::EventType;
 use remit_core::mandate::Mode;
 use remit_core::messages::AUDITOR_ACCOUNT;
-use remit_crds::kinds::{AgentNamespaceStatus, UnmanagedPods};
+use remit_crds::kinds::{AgentNamespaceStatus, EffectiveLimit, UnmanagedPods};
 use remit_crds::registration::KUBE_SYSTEM;
 use remit_crds::{Key, Object, ResolvedNamespace};
 use serde_json::{Value, json};
@@ -56,6 +56,9 @@ pub(super) async fn reconcile(context: &Context, key: &Key) -> anyhow::Result<()
     .or_else(|| Health::failure(&written))
     .unwrap_or_else(|| match (governs, &warning) {
         (false, _) => Health::Ready("it groups its children, and governs no Namespace".into()),
+        (true, None) if context.namespaces.get("", name).is_none() => Health::Ready(format!(
+            "no Namespace is named {name} yet; admission will judge its pods"
+        )),
         (true, None) => Health::Ready("admission judges every new pod here".into()),
         (true, Some(warning)) => {
             Health::Ready(format!("admission judges every new pod here, but {warning}"))
@@ -65,7 +68,7 @@ pub(super) async fn reconcile(context: &Context, key: &Key) -> anyhow::Result<()
         observed: status::observed(&object, &health, Some(&findings)),
         mode: Some(resolved.mode()),
         capture: Some(resolved.capture),
-        effective: resolved.chain.limits().into_iter().map(Into::into).collect(),
+        effective: EffectiveLimit::of(&resolved.chain),
         ungoverned_pods: governs.then_some(ungoverned.len() as u32),
     };
     let reported = object.status.get("ungovernedPods").and_then(Value::as_u64).unwrap_or_default();
@@ -76,7 +79,7 @@ pub(super) async fn reconcile(context: &Context, key: &Key) -> anyhow::Result<()
 
 fn is_ungoverned(pod: &RunningPod, namespace: &ResolvedNamespace) -> bool {
     match &pod.stamp {
-        Ok(stamp) => stamp.monitored,
+        Ok(stamp) => stamp.monitored && (pod.has_findings || namespace.mode() == Mode::Enforce),
         Err(_) if pod.labelled => true,
         Err(_) => {
             namespace.unmanaged_pods != UnmanagedPods::Allow

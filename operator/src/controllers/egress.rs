@@ -23,7 +23,9 @@ pub(super) fn policy_name(agent: &str) -> String {
 pub(super) fn policy(agent: &Key, bundle: Option<&Bundle>, home: &str) -> Value {
     let upstreams = bundle
         .iter()
-        .flat_map(|bundle| bundle.catalogue.iter())
+        .flat_map(|bundle| {
+            bundle.catalogue.iter().filter(|upstream| bundle.chain.names_upstream(&upstream.name))
+        })
         .map(|upstream| upstream.url.clone());
     let forward_proxy = bundle.and_then(|bundle| bundle.forward_proxy.as_ref()?.parse().ok());
     let rules = upstreams.chain(forward_proxy).map(|address| rule(&address, &agent.namespace));

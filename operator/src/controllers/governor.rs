@@ -56,19 +56,14 @@ pub(super) async fn reconcile(context: &Context, key: &Key) -> anyhow::Result<()
         .and(written)
 }
 
-/// Once for each start, and again if the Governor is deleted.
+/// Once for each start, and again if the Governor is deleted. It outlives an uninstall, since it may hold limits.
 pub(super) async fn apply_from_chart(context: &Context) -> anyhow::Result<()> {
     let (Some(spec), key) = (&context.config.governor, Key::governor()) else { return Ok(()) };
     let governor = json!({"apiVersion": API_VERSION, "kind": "Governor", "metadata": {"name": key.name}, "spec": spec});
     let api = dynamic_api(&context.client, &Kind::Governor.resource(), "");
     context.metrics.writes.inc();
-    let applied = api
-        .patch(
-            &key.name,
-            &PatchParams::apply(OPERATOR).force(),
-            &Patch::Apply(installed(context, governor)),
-        )
-        .await;
+    let applied =
+        api.patch(&key.name, &PatchParams::apply(OPERATOR).force(), &Patch::Apply(governor)).await;
     applied
         .map_err(|error| failure("apply the chart's values to", "Governor", &key.name, error))?;
     context.governor_applied.store(true, Ordering::Relaxed);

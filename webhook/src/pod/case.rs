@@ -154,7 +154,12 @@ impl<'a> Case<'a> {
             return;
         }
         let (account, owner) = (pod.service_account(), Key::namespace(pod.namespace));
-        let message = if namespace.exempts(account, [].into_iter()) {
+        let message = if let Some(broken) = &namespace.broken {
+            format!(
+                "names no Agent, and {owner} is enforced whatever its mode, because {}",
+                broken.message
+            )
+        } else if namespace.exempts(account, [].into_iter()) {
             format!(
                 "names no Agent, and {owner} spec.exempt lets {account} run only other images than this pod's"
             )
@@ -215,7 +220,9 @@ impl<'a> Case<'a> {
         }
         let (found, wanted) = (pod.service_account(), spec.service_account(name));
         if found != wanted {
-            let message = format!("is {found}, but the pods of {key} run as {wanted}");
+            let message = format!(
+                "is {found}, but the pods of {key} run as {wanted}; change this, or its spec.workload.serviceAccountName"
+            );
             self.notices
                 .push(Reason::WrongServiceAccount.reject("spec.serviceAccountName", message));
         }
@@ -243,7 +250,7 @@ impl<'a> Case<'a> {
         let exempt = |agent| container.image().parse().is_ok_and(|image| is_exempt(agent, &image));
         container.mesh().is_some()
             && container.list != EPHEMERAL
-            && self.agent.as_ref().is_some_and(exempt)
+            && (self.mode == Mode::Monitor || self.agent.as_ref().is_some_and(exempt))
     }
 
     /// Where Redirect cannot work, Monitor mode goes on with Explicit, since it must cause no outage.
@@ -274,7 +281,7 @@ impl<'a> Case<'a> {
         }
         let redirecting = self.capture == Some(Capture::Redirect);
         let taken = if redirecting {
-            &[EXPLICIT_PORT, ADMIN_PORT, REDIRECT_PORT, DNS_PORT][..]
+            &[ADMIN_PORT, REDIRECT_PORT, DNS_PORT][..]
         } else {
             &[EXPLICIT_PORT, ADMIN_PORT]
         };
@@ -298,7 +305,7 @@ impl<'a> Case<'a> {
 }
 
 fn is_exempt(agent: &ResolvedAgent, image: &ImageRef) -> bool {
-    agent.namespace.attestations.iter().any(|attestation| attestation.value.exempts(image))
+    agent.namespace.attestations.last().is_some_and(|nearest| nearest.value.exempts(image))
 }
 
 /// Whether an Exemption lets any image into this container.

@@ -1,9 +1,29 @@
 //! What may not change once a pod is admitted.
 
-use super::Pod;
+use super::{INIT, MAIN, Pod, text};
 use crate::{Notice, Reason};
 use remit_core::pod::{AGENT_LABEL, STAMP_ANNOTATION};
 use remit_crds::registration::NETWORK_ANNOTATIONS;
+use serde_json::Value;
+
+/// `after`, with the digests put back that applying its manifest again has dropped.
+pub(crate) fn repinned(before: Pod<'_>, after: &Value) -> Value {
+    let (pinned, mut after) = (before.images(), after.clone());
+    for list in [INIT, MAIN].into_iter().filter(|_| before.annotation(STAMP_ANNOTATION).is_some()) {
+        let containers = after.pointer_mut(&format!("/spec/{list}")).and_then(Value::as_array_mut);
+        for container in containers.into_iter().flatten() {
+            let is_same = |old: &&String| {
+                old.split_once('@').is_some_and(|(written, _)| container["image"] == written)
+            };
+            if let (Some(old), Some(image)) =
+                (pinned.get(text(&container["name"])).filter(is_same), container.get_mut("image"))
+            {
+                *image = old.as_str().into();
+            }
+        }
+    }
+    after
+}
 
 pub(super) fn forbidden(before: Pod<'_>, after: Pod<'_>) -> Vec<Notice> {
     let mut fields = Vec::new();

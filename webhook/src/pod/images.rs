@@ -124,7 +124,7 @@ impl<'a> Inquiry<'a> {
         // Neither field bears on a digest that has already run.
         let lasting = |attestation: &&Sourced<Attestation>| Attestation {
             max_age: None,
-            exempt_images: Vec::new(),
+            exempt_images: None,
             ..attestation.value.clone()
         };
         let rules = sha256_hex(
@@ -196,7 +196,11 @@ impl<'a> Inquiry<'a> {
 
     /// What the evidence for the topmost attestation says, once all have passed.
     async fn verify(&self, digest: &Digest, lookup: &Lookup<'_>) -> Result<Verified, Notice> {
-        let has_run = lookup.remembered.iter().any(|proof| proof.image == self.at(digest));
+        // A run under an Exemption had no signer, and must not waive the age for good.
+        let has_run = lookup
+            .remembered
+            .iter()
+            .any(|proof| proof.image == self.at(digest) && proof.signer.is_some());
         let verdicts = self.attestations.iter().map(async |attestation| {
             let verified = lookup
                 .verifier

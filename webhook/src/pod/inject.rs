@@ -9,16 +9,18 @@ use super::{
 };
 use crate::{Notice, Reason, Severity};
 use remit_core::{
+    catalogue::Scheme,
     mandate::Mode,
-    pod::{CA_BUNDLE_FILE, CA_DIR, CA_FILE, Capture, EXPLICIT_PORT, STAMP_ANNOTATION, Trust},
+    pod::{
+        CA_BUNDLE_FILE, CA_DIR, CA_FILE, Capture, EXPLICIT_PORT, FINDINGS_ANNOTATION,
+        STAMP_ANNOTATION, Trust,
+    },
     signed::{KeySet, SigningKey},
     stamp::{PodFacts, Stamp},
 };
 use serde_json::{Value, json};
 use std::collections::BTreeSet;
 
-/// What Monitor mode let through. A controller discards the warnings on the pods that it makes.
-const FINDINGS_ANNOTATION: &str = "remit.dev/findings";
 const MAX_FINDINGS: usize = 20;
 /// Each of these replaces a client's roots, so it gets the public ones too.
 const ROOTS_VARIABLES: [&str; 6] = [
@@ -78,7 +80,11 @@ impl Case<'_> {
 
     /// Adds a finding if the final pod is not what injection makes.
     pub(crate) fn expect_injected(&mut self, injector: &Injector) {
-        if self.is_rejected() || self.agent.is_none() || self.capture.is_none() {
+        if self.is_rejected()
+            || (self.is_update && self.is_faulty())
+            || self.agent.is_none()
+            || self.capture.is_none()
+        {
             return;
         }
         let advice = "another webhook changed it, or the Agent changed meanwhile; try again";
@@ -172,12 +178,16 @@ impl Case<'_> {
                 .cloned()
                 .unwrap_or(wanted)
         };
-        // A mesh's rules send all traffic to its proxy, so the sidecar can reach nothing until that runs.
-        let after_mesh = self
+        // A mesh's rules send all traffic to its proxy. So the sidecar starts after one that is a native sidecar,
+        // and otherwise before the rules, since that proxy waits for every init container.
+        let mesh = self
             .containers
             .iter()
-            .take_while(|container| container.list == INIT && self.is_mesh(**container))
-            .count();
+            .take_while(|container| container.list == INIT && self.is_mesh(**container));
+        let after_mesh = mesh
+            .filter(|container| container.json["restartPolicy"] == "Always")
+            .last()
+            .map_or(0, |proxy| proxy.index + 1);
         own.splice(after_mesh..after_mesh, sidecar.containers().into_iter().map(keep_or_replace));
         json_patch::merge(spec, &json!({INIT: own}));
         for volume in sidecar::volumes(&key.name, workload.credentials_secret()) {
@@ -225,7 +235,7 @@ impl Case<'_> {
             json!({"name": CA_VOLUME, "mountPath": CA_DIR, "readOnly": true}),
             Existing::Replace,
         );
-        for (name, value) in roots_variables() {
+        for (name, value) in roots_variables().filter(|_| self.needs_roots()) {
             put(json, "env", "name", json!({"name": name, "value": value}), Existing::Keep);
         }
         for (name, value) in proxy_variables().into_iter().filter(|_| capture == Capture::Explicit)
@@ -240,9 +250,19 @@ impl Case<'_> {
         }
     }
 
+    /// The variables would hide an image's own private CA, so Monitor mode sets them only if it opens some HTTPS.
+    fn needs_roots(&self) -> bool {
+        let mut upstreams = self.agent.iter().flat_map(|agent| agent.namespace.catalogue.iter());
+        self.mode == Mode::Enforce || upstreams.any(|upstream| upstream.url.scheme == Scheme::Https)
+    }
+
     fn overridden_roots(&self) -> Vec<Notice> {
         let mut notices = Vec::new();
-        for container in self.containers.iter().filter(|container| !self.is_mesh(**container)) {
+        for container in self
+            .containers
+            .iter()
+            .filter(|container| self.needs_roots() && !self.is_mesh(**container))
+        {
             for (index, variable) in items(&container.json["env"]).enumerate() {
                 if let Some((name, _)) = roots_variables()
                     .find(|(name, value)| variable["name"] == *name && variable["value"] != *value)

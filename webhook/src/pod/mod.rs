@@ -8,6 +8,7 @@ mod inject;
 mod sidecar;
 
 pub(crate) use case::Case;
+pub(crate) use change::repinned;
 pub(crate) use images::Lookup;
 pub(crate) use inject::Injector;
 

@@ -5,7 +5,7 @@ use crate::{
     Notice, Reason, Severity, approval,
     attestation::Verifier,
     authorship,
-    pod::{Case, Injector, Lookup, Pod},
+    pod::{Case, Injector, Lookup, Pod, repinned},
     workload,
 };
 use arc_swap::ArcSwap;
@@ -49,6 +49,10 @@ impl Admission {
                 .map(|(field, message)| Reason::Invalid.reject(field, message))
                 .collect::<Vec<_>>()
                 .into();
+        }
+        if request.sub_resource.is_empty() && !request.old_object.is_null() {
+            let pod = repinned(Pod::new(&request.namespace, &request.old_object), &request.object);
+            return Answer { notices: Vec::new(), patch: json_patch::diff(&request.object, &pod) };
         }
         let injector = self.injector.load_full();
         let mut case = self.open(request, &request.object).await;

@@ -57,11 +57,14 @@ spec:
                     nullable: true
                     type: array
                   exemptImages:
-                    description: Repositories of helper containers that need no attestation. Each may end in `*`.
+                    description: |-
+                      Repositories of helper containers that need no attestation. Each may end in `*`.
+                      Left out, they are inherited.
                     items:
                       maxLength: 512
                       type: string
                     maxItems: 128
+                    nullable: true
                     type: array
                   maxAge:
                     description: How long ago the image may have been built, judged when an Agent first runs a digest.

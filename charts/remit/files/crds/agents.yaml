@@ -437,7 +437,7 @@ spec:
                   type: object
                 type: array
               images:
-                description: The images that passed attestation, which a registry's outage does not stop.
+                description: The images that it has run, which a registry's outage does not stop. One without a signer needed no evidence.
                 items:
                   properties:
                     builder:

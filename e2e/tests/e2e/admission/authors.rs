@@ -58,6 +58,8 @@ fn an_agent_writes_nothing_beside_or_above_itself() {
         "{apiVersion: null, kind: null, spec: {restartPolicy: Never}}",
     );
     let job = json!({"apiVersion": "batch/v1", "kind": "Job", "metadata": {"name": "job"}, "spec": {"template": template}});
+    let secret =
+        |changes| merged(json!({"apiVersion": "v1", "kind": "Secret"}), changes).to_string();
     let created = [
         (agent("{}"), "spec.parent: "),
         (agent("{parent: sibling, mandate: null}"), "spec.parent: "),
@@ -75,6 +77,13 @@ fn an_agent_writes_nothing_beside_or_above_itself() {
         ),
         (manifest("AgentPolicy", "loose", "{}"), "may not edit what governs"),
         (pod_of("sibling"), "only its own pods"),
+        (secret("metadata: {name: remit-credentials}"), "may not write credentials"),
+        (
+            secret(
+                "{metadata: {name: t, annotations: {kubernetes.io/service-account.name: sibling}}, type: kubernetes.io/service-account-token}",
+            ),
+            "a token in a Secret",
+        ),
         (job.to_string(), "spec.template.metadata.labels.remit.dev/agent: "),
     ];
     for (manifest, expected) in created {
@@ -88,7 +97,9 @@ fn an_agent_writes_nothing_beside_or_above_itself() {
             manifest("AgentPolicy", "strict", "{tools: {allowed: []}}")
         ))
         .success();
-    let changed: [(&[&str], &str); 8] = [
+    namespace.kubectl(&["create", "deployment", "other", "--image=none", "--replicas=0"]).success();
+    let changed: [(&[&str], &str); 9] = [
+        (&["scale", "deployment/other", "--replicas=1"], "only by editing it"),
         (
             &[
                 "patch",
@@ -124,6 +135,7 @@ fn an_agent_writes_nothing_beside_or_above_itself() {
         assert_rejected(as_worker(&namespace, command, ""), &[expected]);
     }
     as_worker(&namespace, &["create", "configmap", "notes"], "").success();
+    as_worker(&namespace, &["create", "secret", "generic", "notes"], "").success();
 }
 
 #[test]

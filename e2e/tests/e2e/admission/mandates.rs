@@ -298,3 +298,34 @@ mod alone {
         assert_rejected(other, &["Clearance/L2 budget.paymentsUSD.perDay allows at most 500"]);
     }
 }
+
+#[test]
+fn the_sample_passes_remit_check_without_a_word() {
+    let checked = remit_e2e::remit(&[
+        "check",
+        "--skip-images",
+        &remit_e2e::repo_path("config/samples").display().to_string(),
+    ])
+    .success();
+    assert_says(&checked, &["0 warnings"]);
+}
+
+#[test]
+fn explicit_capture_opens_only_the_upstreams_that_are_granted() {
+    let upstream =
+        |name| format!("{{name: {name}, protocol: MCP, url: 'http://a.{name}-home.svc'}}");
+    let upstreams = ["git", "mail", "bank"].map(upstream).join(", ");
+    let namespace = team(
+        "egress",
+        &format!(
+            "{{capture: Explicit, upstreams: [{upstreams}], mandate: {{deny: [{{upstream: bank}}]}}}}"
+        ),
+    );
+    namespace.agent("wide", &agent_spec("mandate: {allow: [{upstream: git}, {upstream: bank}]}"));
+    let policy = namespace.get("networkpolicy/remit-egress-wide")["spec"].to_string();
+    assert_eq!(
+        ["git-home", "mail-home", "bank-home"].map(|home| policy.contains(home)),
+        [true, false, false],
+        "{policy}"
+    );
+}

@@ -46,6 +46,34 @@ fn explicit_runs_beside_a_mesh_and_starts_after_it() {
 }
 
 #[test]
+fn explicit_starts_before_the_rules_of_a_mesh_whose_proxy_is_an_ordinary_container() {
+    let namespace = team(
+        "mesh-classic",
+        &format!(
+            "{{capture: Explicit, attestation: {{exemptImages: ['{REGISTRY}/busybox', '{REGISTRY}/remit']}}}}"
+        ),
+    );
+    let rules = "add table ip mesh; add chain ip mesh out { type nat hook output priority -100; }; \
+                 add rule ip mesh out oif != lo meta l4proto tcp redirect to :15001";
+    let mut pod: Value = serde_json::from_str(&meshed("istio")).unwrap();
+    let proxy = pod["spec"]["initContainers"].as_array_mut().unwrap().pop().unwrap();
+    pod["spec"]["containers"].as_array_mut().unwrap().push(merged(proxy, "restartPolicy: null"));
+    let init = &mut pod["spec"]["initContainers"][0];
+    (init["image"], init["command"]) =
+        (json!(format!("{REGISTRY}/remit:test")), json!(["nft", rules]));
+    namespace.apply(&pod.to_string()).success();
+    namespace.wait_ready("pod/worker");
+    assert_eq!(init_containers(&namespace.get("pod/worker")), ["remit-proxy", "istio-init"]);
+}
+
+#[test]
+fn monitor_leaves_a_mesh_alone_even_if_its_images_are_not_listed() {
+    let admitted = team("mesh-monitor", "mode: Monitor").dry_run(&meshed("istio")).json();
+    assert_eq!(init_containers(&admitted), ["istio-init", "istio-proxy", "remit-proxy"]);
+    assert_eq!(admitted["spec"]["initContainers"][1]["env"], Value::Null);
+}
+
+#[test]
 fn a_meshs_name_on_the_agents_own_image_earns_no_capability() {
     let namespace = team("mesh-name", &exempting("Explicit"));
     assert_rejected(

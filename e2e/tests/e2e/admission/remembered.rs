@@ -41,6 +41,20 @@ fn age_is_judged_only_when_an_agent_first_runs_a_digest() {
 }
 
 #[test]
+fn a_run_under_an_exemption_does_not_count_as_the_first() {
+    let namespace = team("waived-age", "attestation: {maxAge: 1d}");
+    let spec = format!(
+        "{{target: {{agentNamespace: {}}}, waive: [Attestation], expires: '2099-01-01T00:00:00Z'}}",
+        namespace.name
+    );
+    let exemption = Scoped::apply(&manifest("Exemption", &namespace.name, &spec));
+    namespace.wait_ready(&format!("exemption/{}", namespace.name));
+    run_once(&namespace, &ATTESTED.0);
+    drop(exemption);
+    assert_rejected(namespace.dry_run(&pod("{}", "{}").to_string()), &["maxAge 1d"]);
+}
+
+#[test]
 fn what_was_remembered_counts_for_nothing_under_another_signer() {
     let namespace = team("resigned", "{}");
     run_once(&namespace, &ATTESTED.0);

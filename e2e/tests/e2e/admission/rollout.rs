@@ -54,6 +54,19 @@ fn monitor_warns_and_still_injects() {
         running["metadata"]["annotations"]["remit.dev/findings"].as_str().unwrap(),
         &["not attested"],
     );
+    assert_eq!(
+        running["spec"]["containers"][0]["env"],
+        Value::Null,
+        "no HTTPS is opened, so the image's own roots stay"
+    );
+
+    namespace.govern(&root_spec("{}"));
+    namespace.wait("agent/worker", "jsonpath={.status.mode}=Enforce");
+    assert_says(
+        &namespace.condition("agent/worker", "Ready", "True").to_string(),
+        &["1 of its pods started in Monitor mode"],
+    );
+    assert_eq!(namespace.get("agent/worker")["status"]["pods"], json!({"total": 1, "current": 0}));
 }
 
 #[test]

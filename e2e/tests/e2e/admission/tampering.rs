@@ -54,6 +54,11 @@ fn an_image_label_or_stamp_cannot_change_later() {
     namespace
         .apply(&merged(pod(UNSCHEDULED, "{}"), "metadata: {name: plain, labels: null}").to_string())
         .success();
+    namespace.apply(&pod(UNSCHEDULED, "{}").to_string()).success();
+    assert_says(
+        &namespace.get("pod/worker")["spec"]["containers"][0]["image"].to_string(),
+        &[&ATTESTED.0.digest],
+    );
     let unattested = |container| format!("{container}={}", UNATTESTED.pinned());
     let cases: [(&[&str], &str); 6] = [
         (
