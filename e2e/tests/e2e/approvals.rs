@@ -131,7 +131,7 @@ fn an_sdk_waits_for_a_quick_approval_and_sends_again_after_a_slow_one() {
     namespace.apply(&pod.to_string()).success();
     namespace.wait_ready("pod/probe");
 
-    let arguments = r#"{"id":7,"text":"<!channel> *now*"}"#;
+    let arguments = r#"{"id":"7","text":"<!channel> *now*"}"#;
     let comment = || {
         namespace.exec(
             "probe",

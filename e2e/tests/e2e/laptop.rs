@@ -251,6 +251,6 @@ fn a_held_call_is_decided_from_another_terminal() {
     };
     assert_eq!(decided("approve", "first")["result"]["content"][0]["text"], "Echo: first");
     assert_eq!(decided("deny", "second")["error"]["code"], -32015);
-    proxy.stop();
+    assert!(proxy.child.wait().unwrap().success(), "closing its input ends it");
     assert_eq!(home.decisions(), ["HOLD echo", "ALLOW echo", "HOLD echo", "DENY echo"]);
 }
