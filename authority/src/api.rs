@@ -1,5 +1,6 @@
 //! The HTTPS routes. Their bodies are in [`remit_core::messages`].
 
+mod budgets;
 mod callers;
 pub(crate) mod evidence;
 mod holds;
@@ -28,6 +29,7 @@ use crate::export;
 use crate::leases::Leases;
 use crate::metrics::Metrics;
 use crate::refusal::Refusal;
+use crate::spending::Spending;
 use crate::store::Store;
 use crate::tokens::Issuer;
 
@@ -40,6 +42,7 @@ pub(crate) struct Authority {
     pub(crate) leases: Leases,
     pub(crate) issuer: Issuer,
     pub(crate) metrics: Metrics,
+    pub(crate) spending: Spending,
     pub(crate) namespace: String,
     pub(crate) shutdown: CancellationToken,
 }
@@ -55,6 +58,8 @@ pub(crate) fn routes(authority: Arc<Authority>) -> Router {
             "/v1/sidecars/{id}/segments",
             post(segment).layer(DefaultBodyLimit::max(2 * MAX_SEGMENT)),
         )
+        .route("/v1/sidecars/{id}/draw", post(budgets::draw))
+        .route("/v1/usage", get(budgets::usage))
         .route("/v1/sidecars/{id}/close", post(close))
         .route("/v1/audit", get(export))
         .route("/v1/audit/key", get(key))
@@ -73,13 +78,15 @@ async fn sync(
     if let Some(issuer) = sync.issuer.take() {
         authority.issuer.set(issuer);
     }
-    let synced = authority.leases.sync(sync)?;
+    let synced = Synced { usage: authority.spending.reports(), ..authority.leases.sync(sync)? };
     authority
         .metrics
         .sidecars
         .set(synced.sidecars.iter().map(|(_, count)| i64::from(count.total)).sum());
     // Apart from the answer, so that a slow disk never holds up a bundle.
     tokio::spawn(async move {
+        let shared = authority.clone();
+        drop(authority.store.with(move |store| shared.spending.refresh(store)).await);
         if let Ok(bytes) = authority.store.with(Store::bytes).await {
             authority.metrics.store_bytes.set(bytes);
         }

@@ -127,7 +127,7 @@ impl Leases {
             .agents
             .retain(|_, agent| agent.receiver_count() > 0 || *agent.borrow() != Published::Absent);
         table.sidecars.retain(|_, sidecar| sidecar.seen.elapsed() < SIDECAR_SILENCE);
-        Ok(Synced { state, sidecars: table.count_sidecars(sync.list_sidecars) })
+        Ok(Synced { state, usage: Vec::new(), sidecars: table.count_sidecars(sync.list_sidecars) })
     }
 
     /// Answers at once if there is news for the sidecar, or else when there is or when its lease is due for renewal.
@@ -162,6 +162,14 @@ impl Leases {
             }
             Published::Absent => LeaseResponse::Withdrawn { reason: absent.clone() },
         })
+    }
+
+    /// An Agent's signed bundle.
+    pub(crate) fn bundle(&self, agent: &AgentName) -> Option<String> {
+        match &*self.table.lock().agents.get(agent)?.borrow() {
+            Published::Bundle { signed, .. } => Some(signed.clone()),
+            Published::Absent => None,
+        }
     }
 
     pub(crate) fn release(&self, id: Uuid) {

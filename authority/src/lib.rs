@@ -14,6 +14,7 @@ mod leases;
 mod local;
 mod metrics;
 mod refusal;
+mod spending;
 mod store;
 mod tokens;
 
@@ -45,6 +46,7 @@ pub async fn run(config: Config) -> anyhow::Result<()> {
         leases: leases::Leases::new(),
         issuer: tokens::Issuer::default(),
         metrics: metrics::Metrics::register(&registry)?,
+        spending: spending::Spending::register(&registry)?,
         namespace: config.namespace,
         shutdown: shutdown.clone(),
     });

@@ -17,6 +17,7 @@ use remit_core::audit::{Author, Found, Search};
 use remit_core::messages::AgentName;
 use remit_transport::audit::{AuditLog, Destination, Segment, SpoolError};
 use remit_transport::holds::Holds;
+use remit_transport::ledger::Ledger;
 use remit_transport::random;
 use remit_transport::shutdown::CancellationToken;
 use tokio::time::{sleep, timeout};
@@ -33,6 +34,7 @@ const STORE_LIMIT: Duration = Duration::from_secs(5);
 pub struct Local {
     audit: AuditLog,
     holds: Arc<dyn Holds>,
+    ledger: Arc<dyn Ledger>,
     key: SigningKey,
     stop: CancellationToken,
     shippers: TaskTracker,
@@ -55,12 +57,22 @@ impl Local {
         });
         shippers.close();
         let (agent, agent_id) = (AgentName::new("", name), audit.agent_id().to_owned());
+        let ledger = Arc::new(state.store.clone());
         let holds = Arc::new(holds::LocalHolds { store: state.store, agent, agent_id });
-        Ok(Self { audit, holds, key: state.key, stop, shippers })
+        Ok(Self { audit, holds, ledger, key: state.key, stop, shippers })
     }
 
     pub fn audit(&self) -> AuditLog {
         self.audit.clone()
+    }
+
+    pub fn ledger(&self) -> Arc<dyn Ledger> {
+        self.ledger.clone()
+    }
+
+    /// What the proxies of `state_dir` have spent in the last 24 hours.
+    pub fn balances(state_dir: &Path) -> anyhow::Result<Vec<remit_core::budget::Balance>> {
+        Ok(State::existing(state_dir)?.store.balances(jiff::Timestamp::now().as_second())?)
     }
 
     pub fn holds(&self) -> Arc<dyn Holds> {

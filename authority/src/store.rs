@@ -5,6 +5,7 @@ mod chains;
 mod evidence_tests;
 mod history;
 mod holds;
+mod ledger;
 mod log;
 mod registry;
 mod sealing;

@@ -19,9 +19,11 @@ mod moment;
 mod outcome;
 mod proxy;
 mod rehearsal;
+mod resume;
 mod roles;
 mod table;
 mod test;
+mod usage;
 
 use std::process::ExitCode;
 
@@ -65,6 +67,10 @@ enum Command {
     Approve(approvals::DecideArgs),
     /// Refuse a held call
     Deny(approvals::DecideArgs),
+    /// Show tokens and cost against their caps, by Agent and AgentNamespace
+    Usage(usage::Args),
+    /// Open a new session for an Agent that is halted
+    Resume(resume::Args),
     /// Export and verify audit records
     Audit(audit::Args),
     /// Export and verify what an auditor needs: admissions, changes, approvals and sealed sessions
@@ -96,6 +102,8 @@ impl Command {
             Self::Approvals(args) => approvals::list(args).await,
             Self::Approve(args) => approvals::decide(args, Choice::Approve).await,
             Self::Deny(args) => approvals::decide(args, Choice::Deny).await,
+            Self::Usage(args) => usage::run(args).await,
+            Self::Resume(args) => resume::run(args).await,
             Self::Audit(args) => audit::run(args).await,
             Self::Evidence(args) => evidence::run(args).await,
             Self::History(args) => history::run(args).await,

@@ -28,6 +28,9 @@ const DEFAULT_TIMEOUT: Duration = Duration::from_secs(300);
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
 pub struct Trigger {
+    /// The session's model calls have cost more than this many dollars.
+    #[serde(rename = "costUSDOver", skip_serializing_if = "Option::is_none")]
+    pub cost_over: Option<crate::units::Usd>,
     /// The action touches data of this class, or a more sensitive one.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub data_at_least: Option<DataClass>,

@@ -84,6 +84,43 @@ pub struct Entry {
     /// The earlier record of the same call, when its response adds something.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub follows: Option<Uuid>,
+    /// Absent for the pod's first session.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub session: Option<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub persona: Option<String>,
+    /// On the agent's own word.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub user: Option<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub governance: Option<Governance>,
+    /// `completed` or `halted`, on a session's last record.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub outcome: Option<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub usage: Option<Charge>,
+}
+
+/// A cause of degradation and what was done about it, in ADL's words.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Governance {
+    pub cause: String,
+    pub action: String,
+    /// The Agent declares no response to this cause.
+    pub default: bool,
+    pub rule: Option<String>,
+    /// The limit, and how things stood against it.
+    pub message: String,
+}
+
+/// What a model call was charged.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Charge {
+    pub tokens: crate::budget::Tokens,
+    #[serde(rename = "microUSD")]
+    pub micro_usd: u64,
+    /// The provider's own count did not arrive.
+    pub estimated: bool,
 }
 
 impl Entry {
@@ -102,6 +139,7 @@ impl Entry {
             &mut self.policy_name,
         ];
         optional.into_iter().flatten().chain(required).for_each(|text| clip(text, MAX_TEXT));
+        self.governance.iter_mut().for_each(|event| clip(&mut event.message, MAX_TEXT));
         self.dlp.truncate(MAX_DLP_EVENTS);
         self.dlp.iter_mut().for_each(|event| clip(&mut event.rule, MAX_DLP_RULE));
         self

@@ -4,8 +4,10 @@
 //! What is unset is left out, so an upgrade alone never causes that.
 
 use crate::{
+    budget::{Account, Price},
     catalogue::Catalogue,
     clearance::Clearance,
+    conduct::Conduct,
     mandate::{Chain, Mode},
     policy::PolicySpec,
     signed::Document,
@@ -44,6 +46,14 @@ pub struct Bundle {
     /// Every one must pass. Each rule is the path of the policy's spec, to which its fields are joined.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub policies: Vec<Sourced<PolicySpec>>,
+    /// Where its spending is counted, from the root down to the Agent itself.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub accounts: Vec<Account>,
+    /// The Governor's, which come before the built-in ones.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub prices: Vec<Price>,
+    #[serde(default, skip_serializing_if = "Conduct::is_empty")]
+    pub conduct: Conduct,
     /// The most of a body that is held for inspection.
     pub max_body_size: Size,
     #[serde(skip_serializing_if = "Option::is_none")]

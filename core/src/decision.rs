@@ -7,7 +7,9 @@
 mod arguments;
 mod asks;
 mod paths;
+mod rates;
 mod rules;
+mod session;
 #[cfg(test)]
 pub(crate) mod tests;
 mod usage;
@@ -18,7 +20,7 @@ use std::time::Duration;
 use jiff::Timestamp;
 
 pub use self::arguments::Arguments;
-pub use self::usage::Usage;
+pub use self::usage::{Halt, Session, Usage};
 pub use self::verdict::{Refusal, Verdict};
 use crate::{
     approval::Ask,
@@ -118,7 +120,9 @@ impl Judge<'_> {
         } else {
             for action in actions {
                 verdict.weigh(self.check_mandate(upstream, action), self.enforces())?;
-                self.check_policies(upstream, action, verdict)?;
+                if !call.is_model_call(action) {
+                    self.check_policies(upstream, action, verdict)?;
+                }
             }
         }
         let mut scan = self.scan(DlpScope::Request, actions.iter().flat_map(Action::names));
@@ -129,8 +133,8 @@ impl Judge<'_> {
         if housekeeping {
             return Ok(());
         }
-        self.gather_asks(call, approved, verdict);
-        usage.admit(self, call, verdict)
+        self.gather_asks(call, usage.cost(), approved, verdict);
+        self.admit(call, usage, approved, verdict)
     }
 
     /// False in Monitor mode.
@@ -165,6 +169,7 @@ impl Judge<'_> {
     /// Whether the verdict on an action depends on its arguments.
     pub fn reads_arguments(&self, upstream: &Upstream, action: &Action<'_>) -> bool {
         self.names_arguments(upstream, action)
+            || self.bundle.conduct.loops.is_some()
             || self.may_ask(upstream, action)
             || self.policies().any(|(policy, _)| !rules::protected_paths(policy).is_empty())
     }
@@ -212,9 +217,9 @@ impl Judge<'_> {
         if let Some(broken) = &self.bundle.unresolved {
             return Err(Refusal::new(Reason::NotGranted, &broken.value).by(broken.rule.clone()));
         }
-        if upstream.protocol.is_model() || upstream.protocol == Protocol::A2a {
+        if upstream.protocol == Protocol::A2a {
             let message = format!(
-                "{} is a model or another agent, and this sidecar cannot meter calls to those",
+                "{} is another agent, and this sidecar cannot hold calls to those to delegation limits",
                 upstream.name
             );
             return Err(Refusal::new(Reason::UnsupportedProtocol, message));

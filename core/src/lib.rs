@@ -8,9 +8,11 @@
 
 pub mod approval;
 pub mod audit;
+pub mod budget;
 pub mod bundle;
 pub mod catalogue;
 pub mod clearance;
+pub mod conduct;
 pub mod decision;
 pub mod dlp;
 pub mod evidence;

@@ -185,6 +185,8 @@ pub struct TokenIssuer {
 pub struct Synced {
     pub state: Uuid,
     pub sidecars: Vec<(AgentName, SidecarCount)>,
+    #[serde(default)]
+    pub usage: Vec<(AgentName, crate::budget::Report)>,
 }
 
 /// The sidecars of one Agent that are in touch, and those among them that run its latest bundle.

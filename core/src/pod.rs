@@ -6,6 +6,8 @@ use serde::{Deserialize, Serialize};
 
 /// Names a pod's Agent.
 pub const AGENT_LABEL: &str = "remit.dev/agent";
+/// On an Agent. Changing its value ends the sessions that are halted or paused.
+pub const RESUME_ANNOTATION: &str = "remit.dev/resume";
 /// Holds the signed [`crate::stamp::Stamp`].
 pub const STAMP_ANNOTATION: &str = "remit.dev/stamp";
 

@@ -61,7 +61,15 @@ reasons! {
     ProtectedPath = 2, 403, "An argument names a protected path.";
     DlpBlocked = 8, 403, "A DLP rule that blocks has matched.";
     RateLimited = 17, 429, "The mandate's or a rule's rate is used up.";
-    BudgetExhausted = 17, 403, "A session budget is used up.";
+    Unmetered = 17, 403, "A model has no price, or a request's usage cannot be read.";
+    SessionHalted = 17, 403, "The session was halted.";
+    PersonaDenied = 17, 403, "The persona is unknown, or outside its actions or parallelism.";
+    LoopDetected = 17, 403, "The same call was made too often.";
+    Anomaly = 17, 403, "The call is outside the Agent's baseline.";
+    BudgetExhausted = 17, 403, "A budget does not cover the call.";
+    BudgetBusy = 17, 429, "What is left of a budget is reserved for other calls.";
+    BudgetUnavailable = 99, 503, "The sidecar cannot draw on a shared budget.";
+    ToolFailed = 17, 403, "The tool failed, and the Agent's degradation does not continue.";
     ApprovalPending = 14, 403, "The call is held until a person approves it.";
     ApprovalDenied = 15, 403, "An approver denied the call.";
     ApprovalTimedOut = 16, 403, "Nobody approved the call in time.";

@@ -34,8 +34,8 @@ impl Change {
     /// Whether it can alter what is in force, which a write to status alone cannot.
     pub fn is_material(&self) -> bool {
         let (Some(before), Some(after)) = (&self.before, &self.after) else { return true };
-        (&before.spec, before.labels(), &before.metadata.uid)
-            != (&after.spec, after.labels(), &after.metadata.uid)
+        (&before.spec, before.labels(), &before.metadata.uid, before.resume())
+            != (&after.spec, after.labels(), &after.metadata.uid, after.resume())
     }
 }
 

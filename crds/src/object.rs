@@ -116,6 +116,10 @@ impl Object {
         kill_switch: KillSwitch(KillSwitchSpec)
     );
 
+    pub(crate) fn resume(&self) -> Option<&String> {
+        self.metadata.annotations.as_ref()?.get(remit_core::pod::RESUME_ANNOTATION)
+    }
+
     pub fn labels(&self) -> &BTreeMap<String, String> {
         static NONE: BTreeMap<String, String> = BTreeMap::new();
         self.metadata.labels.as_ref().unwrap_or(&NONE)

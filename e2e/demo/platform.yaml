@@ -8,6 +8,8 @@ spec:
       - publicKey: $PUBLIC_KEY
   upstreams:
     - {name: tickets, protocol: MCP, url: "$TICKETS"}
+    - {name: openai, protocol: OpenAI, url: "$MODELS"}
   mandate:
     allow:
       - {upstream: tickets, actions: [search, "get_*", add_comment]}
+      - {upstream: openai, actions: ["gpt-5*"]}

@@ -27,6 +27,7 @@ pub fn main_job() {
     scene.calls_are_governed();
     scene.a_policy_edit_holds_at_once();
     scene.there_is_evidence();
+    scene.a_runaway_is_stopped();
 }
 
 impl Scene {
@@ -53,7 +54,7 @@ impl Scene {
     fn grants_bound_agents(&self) {
         step(
             1,
-            "The platform team grants three kinds of call. An Agent that asks for more is rejected.",
+            "The platform team grants a few kinds of call. An Agent that asks for more is rejected.",
         );
         shown(
             "kubectl apply -f e2e/demo/platform.yaml",
@@ -254,12 +255,55 @@ impl Scene {
         assert!(webhook.sum("remit_admission_rejections_total", &[]) >= 4.0);
     }
 
+    fn a_runaway_is_stopped(&self) {
+        step(
+            7,
+            "An agent with 10 cents a day is stuck in a loop with its model, here a stand-in. It is stopped at its budget.",
+        );
+        shown("kubectl apply -f e2e/demo/runaway.yaml", self.apply("runaway.yaml", &self.attested))
+            .success();
+        self.namespace.wait("job/runaway", "condition=Complete");
+        let said = shown(
+            "kubectl logs job/runaway",
+            self.namespace.kubectl(&["logs", "job/runaway", "-c", "agent"]),
+        )
+        .success();
+        names(
+            &said,
+            &[
+                "call 4: 2000 tokens",
+                "call 6: 403",
+                "Agent/runaway spec.mandate.budget.costUSD.perDay",
+            ],
+        );
+
+        let name = &self.namespace.name;
+        shown(&format!("remit usage -n {name}"), remit(&["usage", "-n", name])).success();
+        let usage = remit(&["usage", "-n", name, "-o", "json"]).json();
+        let own = usage
+            .as_array()
+            .into_iter()
+            .flatten()
+            .find(|account| account["owner"] == format!("Agent/{name}/runaway"));
+        assert!(
+            own.and_then(|own| own["costUSD"]["spent"].as_f64())
+                .is_some_and(|spent| (0.099..=0.1).contains(&spent)),
+            "{usage}"
+        );
+        let halted = self.namespace.condition("agent/runaway", "Halted", "True");
+        println!(
+            "\nAgent runaway, condition Halted\n  {}",
+            halted["message"].as_str().unwrap_or_default()
+        );
+    }
+
     fn apply(&self, file: &str, image: &Image) -> Ran {
         let manifests = fs::read_to_string(repo_path("e2e/demo").join(file))
             .unwrap()
             .replace("$NAMESPACE", &self.namespace.name)
             .replace("$PUBLIC_KEY", &format!("{:?}", self.signer.public_key()))
             .replace("$TICKETS", &self.tickets.url())
+            .replace("$MODELS", &self.tickets.models_url())
             .replace("$REPOSITORY", &image.repository)
             .replace("$IMAGE", &image.tagged());
         self.namespace.apply(&manifests)

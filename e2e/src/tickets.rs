@@ -22,11 +22,14 @@ spec:
       image: {image}
       command: [python, /programs/tickets.py]
       readinessProbe: {{tcpSocket: {{port: 8080}}, periodSeconds: 1}}
+    - name: models
+      image: {image}
+      command: [python, /programs/provider.py, 0.0.0.0, '8081']
 ---
 apiVersion: v1
 kind: Service
 metadata: {{name: tickets}}
-spec: {{selector: {{app: tickets}}, ports: [{{port: 8080}}]}}
+spec: {{selector: {{app: tickets}}, ports: [{{name: mcp, port: 8080}}, {{name: models, port: 8081}}]}}
 "
         );
         namespace.apply(&manifests).success();
@@ -36,6 +39,11 @@ spec: {{selector: {{app: tickets}}, ports: [{{port: 8080}}]}}
 
     pub fn url(&self) -> String {
         format!("http://tickets.{}.svc:8080/mcp", self.namespace.name)
+    }
+
+    /// Of the stand-in for a model provider, `programs/provider.py`, that runs beside it.
+    pub fn models_url(&self) -> String {
+        format!("http://tickets.{}.svc:8081/v1", self.namespace.name)
     }
 
     /// The name of every tool that it has been asked to run, in order.

@@ -65,6 +65,7 @@ pub(crate) struct Context {
     pub(crate) registered: Mutex<Option<Registration>>,
     /// Why the authority does not have the bundles, if it does not.
     pub(crate) out_of_sync: Mutex<Option<String>>,
+    pub(crate) usage: crate::usage::Usage,
     pub(crate) governor_applied: AtomicBool,
     pub(crate) started: AtomicBool,
 }
@@ -108,6 +109,7 @@ impl Context {
             mutating: Owned::new::<MutatingWebhookConfiguration>(&client, None, writes),
             validating: Owned::new::<ValidatingWebhookConfiguration>(&client, None, writes),
             registered: Mutex::default(),
+            usage: Default::default(),
             out_of_sync: Mutex::new(Some("the operator has just started".into())),
             governor_applied: AtomicBool::default(),
             started: AtomicBool::default(),

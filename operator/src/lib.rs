@@ -25,6 +25,7 @@ mod queue;
 mod status;
 mod svid;
 mod sync;
+mod usage;
 
 use std::net::SocketAddr;
 use std::sync::Arc;

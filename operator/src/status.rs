@@ -83,25 +83,9 @@ pub(crate) fn observed(object: &Object, health: &Health, findings: Option<&[Find
         Some(excesses) => ("Narrowed", true, "ExceedsChain", excesses.as_str()),
         None => ("Narrowed", false, "WithinChain", "all that it asks for is granted"),
     }));
-    let before = conditions_of(&object.status);
-    let condition = |(kind, holds, reason, message): (&str, bool, &str, &str)| {
-        let status = if holds { "True" } else { "False" };
-        let since = before.iter().find(|before| before.type_ == kind && before.status == status);
-        Condition {
-            type_: kind.into(),
-            status: status.into(),
-            reason: reason.into(),
-            message: clipped(message),
-            observed_generation: object.metadata.generation,
-            last_transition_time: since.map_or_else(
-                || Time(k8s_openapi::jiff::Timestamp::now()),
-                |since| since.last_transition_time.clone(),
-            ),
-        }
-    };
     Observed {
         observed_generation: object.metadata.generation,
-        conditions: conditions.into_iter().map(condition).collect(),
+        conditions: conditions.into_iter().map(|parts| condition(object, parts)).collect(),
     }
 }
 
@@ -120,6 +104,26 @@ pub(crate) fn some_of(names: &[&str], most: usize) -> String {
             format!("{} and {} more", named.join(", "), rest.len())
         }
         _ => names.join(", "),
+    }
+}
+
+pub(crate) fn condition(
+    object: &Object,
+    (kind, holds, reason, message): (&str, bool, &str, &str),
+) -> Condition {
+    let before = conditions_of(&object.status);
+    let status = if holds { "True" } else { "False" };
+    let since = before.iter().find(|before| before.type_ == kind && before.status == status);
+    Condition {
+        type_: kind.into(),
+        status: status.into(),
+        reason: reason.into(),
+        message: clipped(message),
+        observed_generation: object.metadata.generation,
+        last_transition_time: since.map_or_else(
+            || Time(k8s_openapi::jiff::Timestamp::now()),
+            |since| since.last_transition_time.clone(),
+        ),
     }
 }
 
@@ -148,6 +152,7 @@ fn transitions(before: &Value, after: &Value) -> Vec<Event> {
         match (new.type_.as_str(), new.status == "True") {
             ("Ready", true) => Some(event(EventType::Normal, "Ready", &new.message)),
             ("Ready", false) => Some(event(EventType::Warning, &new.reason, &new.message)),
+            ("Halted", true) => Some(event(EventType::Warning, "Halted", &new.message)),
             ("Narrowed", true) => Some(event(EventType::Warning, "Narrowed", &new.message)),
             _ => None,
         }

@@ -1,15 +1,20 @@
 //! What every call passes, whatever its protocol: the lease, the decision and the record.
 
+mod funds;
 mod hold;
 mod metrics;
 mod record;
+mod seat;
+mod sessions;
 mod visit;
+mod wallet;
 
 use std::collections::HashMap;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use anyhow::Context;
 use ed25519_dalek::SigningKey;
 use jiff::Timestamp;
 use parking_lot::Mutex;
@@ -21,12 +26,16 @@ use remit_core::mandate::Mode;
 use remit_core::reason::Reason;
 use remit_transport::audit::AuditLog;
 use remit_transport::holds::Holds;
+use remit_transport::ledger::Ledger;
 use remit_transport::uplink::{Lease, Standing};
 use tokio::sync::{Semaphore, watch};
 
+pub(crate) use self::funds::Tab;
 use self::metrics::Metrics;
 pub(crate) use self::record::{Refused, Subject};
+use self::sessions::Sessions;
 pub(crate) use self::visit::Visit;
+use self::wallet::Wallet;
 use crate::body::Room;
 use crate::mcp::Conversations;
 use crate::upstream::{Client, Dialer, Lookup};
@@ -40,6 +49,9 @@ pub struct Setup {
     /// Holds until the first bundle arrives.
     pub initial_mode: Mode,
     pub audit: AuditLog,
+    pub ledger: Arc<dyn Ledger>,
+    /// Where sessions are kept across a restart. Without it, each run starts new ones.
+    pub sessions: Option<PathBuf>,
     pub holds: Arc<dyn Holds>,
     /// Signs AIP tokens.
     pub key: SigningKey,
@@ -52,7 +64,10 @@ pub struct Setup {
 pub struct Gate {
     setup: Setup,
     metrics: Metrics,
+    /// The pod's rates.
     usage: Usage,
+    sessions: Sessions,
+    wallet: Wallet,
     started: Instant,
     /// A permit for each held call that waits.
     waiting: Semaphore,
@@ -86,7 +101,10 @@ impl Gate {
             setup.initial_mode,
             &setup.lookup,
         );
-        Ok(Arc::new(Self {
+        let gate = Arc::new(Self {
+            sessions: Sessions::open(setup.sessions.clone())
+                .context("cannot read the sessions of the last run")?,
+            wallet: Wallet::new(setup.ledger.clone(), remit_transport::random::uuid()?),
             setup,
             metrics: Metrics::new(registry)?,
             usage: Usage::default(),
@@ -95,7 +113,9 @@ impl Gate {
             edition: Mutex::new(Arc::new(edition)),
             room: Room::default(),
             conversations: Conversations::default(),
-        }))
+        });
+        gate.keep_books();
+        Ok(gate)
     }
 
     /// Whether calls can pass, and why not.
@@ -211,6 +231,9 @@ pub fn empty_bundle(mode: Mode) -> Bundle {
         catalogue: Default::default(),
         chain: Default::default(),
         policies: Vec::new(),
+        accounts: Vec::new(),
+        prices: Vec::new(),
+        conduct: Default::default(),
         max_body_size: DEFAULT_MAX_BODY_SIZE,
         forward_proxy: None,
     }

@@ -1,8 +1,8 @@
 //! The sidecar, `remit-proxy`, and the same proxy for `remit proxy` on a laptop.
 //!
 //! ```text
-//! listen ─► web ─► mcp, rest, graphql, grpc ─► gate ─► upstream
-//! stdio ────────► mcp ──────────────────────────┘
+//! listen ─► web ─► mcp, rest, graphql, grpc, model ─► gate ─► upstream
+//! stdio ────────► mcp ─────────────────────────────────┘
 //! ```
 //!
 //! `listen` learns where a connection was going, and `web` which upstream a request is for. A protocol's adapter
@@ -16,6 +16,7 @@ mod graphql;
 mod grpc;
 mod listen;
 mod mcp;
+mod model;
 mod rest;
 pub mod sidecar;
 mod upstream;

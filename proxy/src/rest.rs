@@ -101,6 +101,9 @@ pub(crate) async fn exchange(
         head.ask_for_uncompressed();
     }
     let response = head.send(visit, calls, body).await?;
+    if let Some(call) = calls.first().filter(|_| response.status().is_server_error()) {
+        visit.tool_failed(call)?;
+    }
     web::screen(visit, calls, response).await
 }
 

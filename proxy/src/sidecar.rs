@@ -34,6 +34,8 @@ pub async fn run(
             initial_mode,
             audit,
             holds: uplink.holds(),
+            ledger: uplink.ledger(),
+            sessions: Some(Path::new(pod::STATE_DIR).join("sessions")),
             key,
             credentials: pod::CREDENTIALS_DIR.into(),
             lookup,
@@ -58,6 +60,7 @@ pub async fn run(
     tracing::info!(?capture, "listening");
 
     server.stopped().await;
+    server.gate.close().await;
     uplink.close().await;
     Ok(())
 }

@@ -19,13 +19,13 @@ use remit_core::reason::Reason;
 
 pub(crate) use self::form::{fields, scan_fields};
 pub(crate) use self::head::{Head, Redactions, media_type};
-pub(crate) use self::refusal::{grpc_status, json_response, rpc_error};
+pub(crate) use self::refusal::{grpc_status, json_response, provider_error, rpc_error};
 pub(crate) use self::route::{Arrival, Origin};
 pub(crate) use self::screen::{Findings, decoded, scan_headers, screen};
 use crate::body::{self, Encoding};
 use crate::gate::{Refused, Subject, Terms, Visit};
 use crate::listen::{Plan, Server, Slot};
-use crate::{graphql, grpc, mcp, rest};
+use crate::{graphql, grpc, mcp, model, rest};
 
 pub(crate) type Answer = Result<Response<Body>, Refused>;
 
@@ -46,13 +46,13 @@ pub(crate) async fn answer(
     let answer = match route::locate(&terms, arrival, &parts) {
         Ok(place) => {
             let fault = place.fault.clone().or_else(|| hygiene::check(&parts).err());
-            let head = Head::new(parts, place);
+            let mut head = Head::new(parts, place);
             match route::upstream_for(&terms, &head)
                 .and_then(|name| terms.visit(name, &head.origin.host))
             {
                 Some(visit) => {
                     protocol = visit.upstream().protocol;
-                    dispatch(visit, head, body, fault).await
+                    dispatch(visit.seated(&mut head.headers), head, body, fault).await
                 }
                 None => stray(&terms, head, body).await,
             }
@@ -79,6 +79,7 @@ async fn dispatch(visit: Visit, head: Head, body: Body, fault: Option<Refusal>) 
         Protocol::Mcp => mcp::call(visit, head, body).await,
         Protocol::GraphQl => graphql::call(visit, head, body).await,
         Protocol::Grpc => grpc::call(visit, head, body).await,
+        protocol if protocol.is_model() => model::call(visit, head, body).await,
         _ => rest::call(visit, head, body).await,
     }
 }

@@ -9,6 +9,7 @@ pub mod backoff;
 pub mod exchange;
 pub mod holds;
 pub mod journal;
+pub mod ledger;
 pub mod lookup;
 pub mod random;
 pub mod server;

@@ -24,6 +24,7 @@ use uuid::Uuid;
 pub use self::lease::{Lease, Standing};
 use crate::audit::AuditLog;
 use crate::holds::Holds;
+use crate::ledger::Ledger;
 use crate::lookup::Lookup;
 use crate::shutdown::CancellationToken;
 
@@ -50,6 +51,7 @@ impl Config {
 pub struct Uplink {
     audit: AuditLog,
     holds: Arc<dyn Holds>,
+    ledger: Arc<dyn Ledger>,
     key: SigningKey,
     standing: watch::Receiver<Standing>,
     stop: CancellationToken,
@@ -97,11 +99,15 @@ impl Uplink {
             }
         });
         shipper.close();
-        Ok(Self { audit, holds, key, standing, stop, shipper })
+        Ok(Self { audit, ledger: holds.clone(), holds, key, standing, stop, shipper })
     }
 
     pub fn audit(&self) -> AuditLog {
         self.audit.clone()
+    }
+
+    pub fn ledger(&self) -> Arc<dyn Ledger> {
+        self.ledger.clone()
     }
 
     pub fn holds(&self) -> Arc<dyn Holds> {

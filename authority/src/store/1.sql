@@ -62,3 +62,41 @@ CREATE TABLE holds (
 CREATE INDEX holds_by_key ON holds (key);
 CREATE INDEX holds_by_agent ON holds (namespace, agent);
 CREATE INDEX holds_by_due ON holds (due);
+
+-- What is spent beneath each AgentNamespace and Agent, in buckets that start at `start` (Unix seconds).
+CREATE TABLE spending (
+  owner TEXT NOT NULL,
+  start INTEGER NOT NULL,
+  tokens INTEGER NOT NULL,
+  micro_usd INTEGER NOT NULL,
+  seconds INTEGER NOT NULL,
+  sessions INTEGER NOT NULL,
+  PRIMARY KEY (owner, start)
+) STRICT, WITHOUT ROWID;
+CREATE INDEX spending_by_start ON spending (start);
+
+-- Each owner's caps, as JSON, when it was last drawn on.
+CREATE TABLE accounts (owner TEXT PRIMARY KEY, caps TEXT NOT NULL, updated INTEGER NOT NULL) STRICT;
+
+-- One row for each run of a sidecar that has drawn. `spent` and `halted` are JSON.
+CREATE TABLE holders (
+  id TEXT PRIMARY KEY,
+  agent TEXT NOT NULL,
+  serial INTEGER NOT NULL,
+  spent TEXT NOT NULL,
+  halted TEXT,
+  updated INTEGER NOT NULL
+) STRICT;
+
+-- The slice that a run holds, once for each of its owners.
+CREATE TABLE slices (
+  owner TEXT NOT NULL,
+  holder TEXT NOT NULL,
+  tokens INTEGER NOT NULL,
+  micro_usd INTEGER NOT NULL,
+  seconds INTEGER NOT NULL,
+  sessions INTEGER NOT NULL,
+  updated INTEGER NOT NULL,
+  PRIMARY KEY (owner, holder)
+) STRICT, WITHOUT ROWID;
+CREATE INDEX slices_by_holder ON slices (holder);

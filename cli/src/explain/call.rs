@@ -49,14 +49,14 @@ pub(super) fn judge(
         .filter(|found| allowed && found.enforced && found.action == DlpAction::Redact);
     Ok(Explained {
         allowed,
-        refusal: verdict.refusal.or(verdict.observed).map(|Refusal { reason, rule, message }| {
-            Why {
+        refusal: verdict.refusal.or(verdict.observed).map(
+            |Refusal { reason, rule, message, .. }| Why {
                 code: reason.aip_code(),
                 reason,
                 message,
                 rule: rule.map(|rule| files.origin(rule)),
-            }
-        }),
+            },
+        ),
         redacted: redactions.map(|found| files.origin(found.rule)).collect(),
     })
 }

@@ -1,5 +1,7 @@
 //! An ADL passport in Remit's terms. Each field is either taken, or named as left out.
 
+mod conduct;
+
 use super::{
     Imported,
     aip::{exact, rule},
@@ -55,6 +57,7 @@ pub(super) fn translate(document: &Document, upstream: &str) -> anyhow::Result<I
     let tools = passport.tools(upstream)?;
     passport.limits()?;
     passport.delegation()?;
+    let conduct = passport.conduct()?;
     let Passport { mut rest, mandate, mut notes, .. } = passport;
     if let Some(fields) = rest.as_object_mut() {
         fields.retain(|name, _| !DESCRIPTIVE.contains(&name.as_str()));
@@ -69,6 +72,7 @@ pub(super) fn translate(document: &Document, upstream: &str) -> anyhow::Result<I
         name: Some(name),
         description,
         mandate,
+        conduct,
         policy: PolicySpec { tools, ..PolicySpec::default() },
         notes,
     })
@@ -169,6 +173,11 @@ impl Passport<'_> {
         ];
         if let Some(seconds) = self.least::<u32>(durations)? {
             self.set("budget.wallClock.perSession", format!("{seconds}s"));
+        }
+        if let Some(seconds) =
+            self.take::<u32>("permissions.resource_limits.budget.wall_clock_sec.per_day")?
+        {
+            self.set("budget.wallClock.perDay", format!("{seconds}s"));
         }
         if let Some(end) =
             self.least::<Timestamp>(["lifecycle.sunset_date", "security.attestation.expires_at"])?

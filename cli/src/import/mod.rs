@@ -53,6 +53,8 @@ struct Imported {
     name: Option<String>,
     description: Option<String>,
     mandate: Value,
+    /// The Agent's fields for its sessions.
+    conduct: Value,
     policy: PolicySpec,
     notes: Vec<String>,
 }
@@ -72,7 +74,7 @@ pub(crate) fn run(args: Args) -> anyhow::Result<Outcome> {
 }
 
 fn import(document: &Document, blanks: &Blanks) -> anyhow::Result<(Vec<Value>, Vec<String>)> {
-    let Imported { name, description, mandate, policy, mut notes } =
+    let Imported { name, description, mandate, conduct, policy, mut notes } =
         translate(document, &blanks.upstream)?;
     let name = blanks.name.clone().or(name.as_deref().map(slug)).filter(|name| !name.is_empty());
     let name = name.unwrap_or_else(|| "agent".into());
@@ -89,7 +91,7 @@ fn import(document: &Document, blanks: &Blanks) -> anyhow::Result<(Vec<Value>, V
     };
     let agent =
         json!({"description": description, "workload": {"images": images}, "mandate": mandate});
-    let mut objects = vec![object("Agent", merged([agent]))];
+    let mut objects = vec![object("Agent", merged([agent, conduct]))];
     if policy != PolicySpec::default() {
         objects.push(object(
             "AgentPolicy",
@@ -123,7 +125,14 @@ fn translate(document: &Document, upstream: &str) -> anyhow::Result<Imported> {
     let allow = Vec::from_iter(
         (!grants.is_empty()).then(|| json!({"upstream": upstream, "actions": grants})),
     );
-    Ok(Imported { name, description: None, mandate: json!({"allow": allow}), policy, notes })
+    Ok(Imported {
+        name,
+        description: None,
+        mandate: json!({"allow": allow}),
+        conduct: Value::Null,
+        policy,
+        notes,
+    })
 }
 
 /// The fields of all the objects, without those that are null.

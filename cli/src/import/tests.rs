@@ -163,6 +163,40 @@ permissions:
 }
 
 #[test]
+fn a_passport_keeps_its_personas_and_halts_where_it_declares_nothing() {
+    let (objects, notes) = imported(
+        r#"adl_spec: "0.3.0"
+name: bot
+data_classification: {sensitivity: internal}
+runtime:
+  tool_invocation: {loop_detection: {window: 5, on_detected: {action: fallback, value: {empty: true}}}}
+  degradation: {on_budget_exhausted: {action: pause}, on_tool_error: {action: continue}, on_eclipse: {action: halt}}
+permissions:
+  sub_agents: [{name: critic, tools: [read], max_parallel: 2, budget_share: {tokens: {per_session: 9, per_day: 99}}}]
+anomaly_baseline: {expected_tools: [{name: read}], cost_per_session_usd: {max: 2}}
+"#,
+    )
+    .unwrap();
+    let spec = &objects[0]["spec"];
+    let critic = json!({"name": "critic", "actions": ["read"], "maxParallel": 2, "budget": {"tokens": {"perSession": 9}}});
+    assert_eq!(
+        [&spec["personas"], &spec["loops"]],
+        [&json!({"allow": [critic]}), &json!({"window": 5})]
+    );
+    assert_eq!(spec["baseline"], json!({"tools": ["read"], "costUSDPerSession": {"max": 2}}));
+    let action = |action: &str| json!({"action": action});
+    let degradation = json!({
+        "budgetExhausted": action("Pause"), "loopDetected": {"action": "Fallback", "value": r#"{"empty":true}"#},
+        "subAgentDenied": action("Halt"), "oversightTimeout": action("Halt"), "toolError": action("Continue"),
+    });
+    assert_eq!(spec["degradation"], degradation);
+    assert!(
+        notes.len() == 2 && notes[0].contains("tokens.per_day") && notes[1].contains("on_eclipse"),
+        "{notes:?}"
+    );
+}
+
+#[test]
 fn a_policy_that_would_lose_a_restriction_is_refused_with_its_line() {
     for (text, expected) in [
         (

@@ -91,22 +91,25 @@ pub(crate) async fn run(
         initial_mode: Mode::Enforce,
         audit,
         holds: local.holds(),
+        ledger: local.ledger(),
+        sessions: None,
         key,
         credentials,
         lookup: Lookup::default(),
     };
+    let gate = Gate::new(setup, &prometheus::Registry::new())?;
     let serve = async {
-        let gate = Gate::new(setup, &prometheus::Registry::new())?;
         let Some(listener) = listener else {
             return govern(&gate, &loaded.upstream.unwrap_or_default(), &command, &stop).await;
         };
-        let server = Server::new(gate, Issuer::open(&state, &state)?, stop.clone());
+        let server = Server::new(gate.clone(), Issuer::open(&state, &state)?, stop.clone());
         say(format_args!("listening on http://{}", listener.local_addr()?));
         server.serve_explicit(listener, loaded.upstream.map_or(Shortcuts::ByName, Shortcuts::To));
         server.stopped().await;
         Ok(Outcome::Success)
     };
     let outcome = serve.await;
+    gate.close().await;
     local.close().await;
     outcome
 }

@@ -46,6 +46,10 @@ pub struct ActionClass {
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(length(min = 1, max = 256))]
     pub resource: Option<String>,
+    /// The model whose price applies, for a deployment or an alias.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(length(min = 1, max = 256))]
+    pub price_as: Option<String>,
 }
 
 /// What the catalogue says of one action.
@@ -85,11 +89,27 @@ impl Upstream {
         }
     }
 
+    /// Whether an action is the call of a model itself, and not a hosted tool or another request to its provider.
+    pub fn is_model_call(&self, action: &str) -> bool {
+        self.protocol.is_model() && !action.starts_with("hosted:") && !action.contains(' ')
+    }
+
+    /// The model whose price an action has.
+    pub fn price_as<'a>(&'a self, action: &'a str) -> &'a str {
+        let class = self
+            .actions
+            .iter()
+            .find(|class| class.patterns.iter().any(|pattern| pattern.matches(action)));
+        class.and_then(|class| class.price_as.as_deref()).unwrap_or(action)
+    }
+
     fn usual_effects(&self, action: &str) -> Effects {
         let reads = match self.protocol {
             Protocol::Http => action.starts_with("GET ") || action.starts_with("HEAD "),
             Protocol::GraphQl => action.starts_with("query."),
-            protocol => protocol.is_model() && !action.starts_with("hosted:"),
+            protocol => {
+                self.is_model_call(action) || (protocol.is_model() && action.starts_with("GET "))
+            }
         };
         if reads { Effects::ReadOnly } else { Effects::Mutating }
     }

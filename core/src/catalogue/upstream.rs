@@ -150,6 +150,12 @@ impl Upstream {
             (!scheme_fits, "url", &*format!("must begin with {schemes} for this protocol")),
             (opaque && self.credential.is_some(), "credential", unopened),
             (
+                !self.protocol.is_model()
+                    && self.actions.iter().any(|class| class.price_as.is_some()),
+                "actions",
+                "priceAs has no effect, because only models have prices",
+            ),
+            (
                 opaque && self.assert.as_ref().is_some_and(|listed| !listed.is_empty()),
                 "assert",
                 unopened,

@@ -7,13 +7,20 @@ use crate::{
     policy::{PolicySpec, ToolAction},
     reason::Reason,
     source::Sourced,
+    units::Usd,
 };
 
 impl Judge<'_> {
     /// Notes in `verdict` each demand that is not among those `approved`.
-    pub(super) fn gather_asks(&self, call: &Call<'_>, approved: &[Ask], verdict: &mut Verdict) {
+    pub(super) fn gather_asks(
+        &self,
+        call: &Call<'_>,
+        cost: Usd,
+        approved: &[Ask],
+        verdict: &mut Verdict,
+    ) {
         for (policy, enforced) in self.policies() {
-            match ask_of(policy, call).filter(|ask| !approved.contains(ask)) {
+            match ask_of(policy, call, cost).filter(|ask| !approved.contains(ask)) {
                 Some(ask) if enforced => verdict.asks.push(ask),
                 Some(ask) => _ = verdict.observed.get_or_insert(pending(&ask)),
                 None => {}
@@ -33,7 +40,7 @@ impl Judge<'_> {
 
 impl Verdict {
     /// Stops a call that still needs an approval. It comes after every check and before any counting.
-    pub(super) fn hold(&self) -> Result<(), Refusal> {
+    pub fn hold(&self) -> Result<(), Refusal> {
         self.asks.first().map_or(Ok(()), |ask| Err(pending(ask)))
     }
 }
@@ -43,14 +50,16 @@ fn pending(ask: &Ask) -> Refusal {
 }
 
 /// A trigger comes before a rule, because a trigger never lets a call through unreviewed.
-fn ask_of(policy: &Sourced<PolicySpec>, call: &Call<'_>) -> Option<Ask> {
+fn ask_of(policy: &Sourced<PolicySpec>, call: &Call<'_>, cost: Usd) -> Option<Ask> {
     let (settings, upstream) = (policy.value.approval.as_ref(), call.upstream);
-    let fires =
-        |trigger: &Trigger| call.actions.iter().any(|action| trigger.fires(upstream, action));
+    let fires = |trigger: &Trigger| {
+        trigger.cost_over.is_none_or(|most| cost > most)
+            && call.actions.iter().any(|action| trigger.fires(upstream, action))
+    };
     if let Some(index) = policy.value.ask_when.iter().position(fires) {
         return Some(Ask::new(policy.rule.join(format_args!("askWhen[{index}]")), settings));
     }
-    let mut rules = call.actions.iter().flat_map(|action| rules_for(policy, upstream, action));
+    let mut rules = call.tools().flat_map(|action| rules_for(policy, upstream, action));
     let (_, rule) = rules.find(|(rule, _)| rule.action == Some(ToolAction::Ask))?;
     let on_timeout = settings.and_then(|settings| settings.on_timeout).unwrap_or(OnTimeout::Deny);
     Some(Ask { on_timeout, ..Ask::new(rule, settings) })

@@ -40,7 +40,8 @@ impl Pod {
     }
 
     fn judge(&self) -> Judge<'_> {
-        let now = "2026-07-01T12:00:00Z".parse().unwrap();
+        let now = "2026-07-01T12:00:00Z".parse::<Timestamp>().unwrap()
+            + Duration::from_secs(self.seconds);
         Judge { bundle: &self.bundle, now, elapsed: Duration::from_secs(self.seconds) }
     }
 

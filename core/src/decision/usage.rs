@@ -1,141 +1,207 @@
-//! What one pod has used of its rates and its session's budget.
+//! What a pod and one of its sessions have used. The counters outlive any one bundle, so an edit resets nothing.
 
 use std::{
     collections::{BTreeMap, VecDeque},
-    sync::{Mutex, PoisonError},
-    time::Duration,
+    sync::{
+        Arc, Mutex, MutexGuard, PoisonError,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
 };
 
-use super::{Call, Judge, Refusal, Verdict, rules::rules_for};
-use crate::{mandate::ceiling, policy::Rate, reason::Reason, source::Rule};
+use jiff::Timestamp;
+use serde::{Deserialize, Serialize};
 
-/// Calls are counted in this many slices of a period, which bounds memory at any rate.
-const SLICES: u32 = 1000;
+use super::{Judge, rates::Rates};
+use crate::{
+    budget::{Amounts, Dimension, Limit},
+    conduct::Cause,
+    mandate::ceiling,
+    reason::Reason,
+    source::Rule,
+    units::Usd,
+};
 
-/// A session's counters. They outlive any one bundle, so an edit to a policy resets nothing.
+/// One request's view: its pod's rates, its session, and the persona that it names.
+///
+/// The default is a new pod's first session. A persona's call is in flight until this is dropped.
 #[derive(Debug, Default)]
-pub struct Usage(Mutex<Counters>);
-
-#[derive(Debug, Default)]
-struct Counters {
-    tool_calls: u64,
-    windows: BTreeMap<String, Window>,
+pub struct Usage {
+    rates: Arc<Mutex<Rates>>,
+    session: Arc<Mutex<Session>>,
+    pub(super) persona: Option<String>,
+    pub(super) in_flight: AtomicBool,
+    pub(super) excused: AtomicBool,
 }
 
-/// The calls of the last period, as (time of a slice's last call, calls).
-#[derive(Debug, Default)]
-struct Window {
-    slices: VecDeque<(Duration, u64)>,
-    calls: u64,
+/// A session's counters.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default, rename_all = "camelCase")]
+pub struct Session {
+    /// When its first call was made.
+    pub opened: Option<Timestamp>,
+    pub halt: Option<Halt>,
+    /// Why each of its calls waits, until a person approves one.
+    pub pause: Option<Halt>,
+    pub(super) purse: Purse,
+    pub(super) iterations: u64,
+    pub(super) tool_calls: u64,
+    pub(super) personas: BTreeMap<String, Purse>,
+    /// The signatures of its latest calls.
+    pub(super) recent: VecDeque<u64>,
 }
 
-/// What a call asks of one rate.
-struct Charge {
-    rate: Rate,
-    rule: Rule,
-    calls: u64,
-    enforced: bool,
+/// Why a session takes no more calls.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Halt {
+    pub cause: Cause,
+    pub reason: Reason,
+    pub rule: Option<Rule>,
+    pub message: String,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub(super) struct Purse {
+    spent: Amounts,
+    reserved: Amounts,
+    #[serde(skip)]
+    pub(super) in_flight: u32,
+}
+
+impl Session {
+    /// After a restart, when nobody knows what the calls in flight came to.
+    pub fn recovered(mut self) -> Self {
+        for purse in self.personas.values_mut().chain([&mut self.purse]) {
+            purse.spent = purse.spent + std::mem::take(&mut purse.reserved);
+        }
+        self
+    }
+
+    pub fn cost(&self) -> Usd {
+        Usd::from_micros(self.purse.spent.micro_usd)
+    }
+
+    /// The per-session caps on tokens and cost, of every link and of the persona.
+    fn limits(&self, judge: &Judge<'_>, persona: Option<&String>) -> Vec<Limit> {
+        let limit = |purse: &Purse, dimension, limit: Option<u64>, rule| {
+            let left = limit?.saturating_sub(purse.spent.get(dimension));
+            Some(Limit {
+                dimension,
+                limit: limit?,
+                rule,
+                daily: false,
+                left,
+                free: left.saturating_sub(purse.reserved.get(dimension)),
+            })
+        };
+        let chain = &judge.bundle.chain;
+        let tokens = chain
+            .each(&ceiling::TOKENS_PER_SESSION)
+            .map(|cap| limit(&self.purse, Dimension::Tokens, Some(cap.value), cap.rule));
+        let cost = chain
+            .each(&ceiling::COST_PER_SESSION)
+            .map(|cap| limit(&self.purse, Dimension::Cost, Some(cap.value.micros()), cap.rule));
+        let share = persona.and_then(|name| judge.persona(name)).and_then(|(persona, at)| {
+            let (share, purse) =
+                (persona.budget?, self.personas.get(&persona.name).cloned().unwrap_or_default());
+            Some([
+                limit(
+                    &purse,
+                    Dimension::Tokens,
+                    share.tokens.and_then(|cap| cap.per_session),
+                    at.join("budget.tokens.perSession"),
+                ),
+                limit(
+                    &purse,
+                    Dimension::Cost,
+                    share.cost.and_then(|cap| cap.per_session).map(Usd::micros),
+                    at.join("budget.costUSD.perSession"),
+                ),
+            ])
+        });
+        tokens.chain(cost).chain(share.into_iter().flatten()).flatten().collect()
+    }
 }
 
 impl Usage {
-    /// Checks and counts in one step, so that racing calls cannot overshoot. A refused call costs nothing.
-    pub(super) fn admit(
+    /// Another request of the same pod.
+    pub fn join(&self, session: Arc<Mutex<Session>>, persona: Option<String>) -> Self {
+        Self {
+            rates: self.rates.clone(),
+            session,
+            persona,
+            in_flight: false.into(),
+            excused: false.into(),
+        }
+    }
+
+    pub fn session(&self) -> MutexGuard<'_, Session> {
+        self.session.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub(super) fn rates(&self) -> MutexGuard<'_, Rates> {
+        self.rates.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub fn persona(&self) -> Option<&str> {
+        self.persona.as_deref()
+    }
+
+    /// A person has let this call past the limit that paused its session.
+    pub fn is_excused(&self) -> bool {
+        self.excused.load(Relaxed)
+    }
+
+    /// What the session's model calls have cost.
+    pub fn cost(&self) -> Usd {
+        self.session().cost()
+    }
+
+    pub fn limits(&self, judge: &Judge<'_>) -> Vec<Limit> {
+        self.session().limits(judge, self.persona.as_ref())
+    }
+
+    /// Sets `amounts` aside, if every cap that `binds` still has that much free.
+    pub fn reserve(
         &self,
         judge: &Judge<'_>,
-        call: &Call<'_>,
-        verdict: &mut Verdict,
-    ) -> Result<(), Refusal> {
-        let (chain, now, calls) = (&judge.bundle.chain, judge.elapsed, call.actions.len() as u64);
-        let charges = charges(judge, call);
-        let mut counters = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        amounts: Amounts,
+        binds: impl Fn(&Limit) -> bool,
+    ) -> bool {
+        let mut session = self.session();
+        let fits = session
+            .limits(judge, self.persona.as_ref())
+            .iter()
+            .all(|limit| !binds(limit) || amounts.get(limit.dimension) <= limit.free);
+        if fits {
+            self.each_purse(&mut session, |purse| purse.reserved = purse.reserved + amounts);
+        }
+        fits
+    }
 
-        let spent =
-            |message: String, rule| Err(Refusal::new(Reason::BudgetExhausted, message).by(rule));
-        if let Some(most) =
-            chain.least(&ceiling::WALL_CLOCK_PER_SESSION).filter(|most| now >= most.value.to_std())
-        {
-            verdict.weigh(
-                spent(format!("the session has run for its {}", most.value), most.rule),
-                judge.enforces(),
-            )?;
-        }
-        let made = counters.tool_calls.saturating_add(calls);
-        if let Some(most) =
-            chain.least(&ceiling::TOOL_CALLS_PER_SESSION).filter(|most| made > most.value)
-        {
-            verdict.weigh(
-                spent(format!("the session has made its {} tool calls", most.value), most.rule),
-                judge.enforces(),
-            )?;
-        }
-        for (key, Charge { rate, rule, calls, enforced }) in &charges {
-            let used =
-                counters.windows.get_mut(key).map_or(0, |window| window.used(now, rate.period()));
-            if used.saturating_add(*calls) > rate.calls() {
-                let refusal = Refusal::new(
-                    Reason::RateLimited,
-                    format_args!("the rate of {rate} is used up"),
-                );
-                verdict.weigh(Err(refusal.by(rule.clone())), *enforced)?;
-            }
-        }
-        verdict.hold()?;
-        counters.tool_calls = made;
-        for (key, charge) in charges {
-            counters.windows.entry(key).or_default().count(now, &charge);
-        }
-        Ok(())
+    /// Gives back what was `reserved`, and counts what was `spent`.
+    pub fn settle(&self, reserved: Amounts, spent: Amounts) {
+        self.each_purse(&mut self.session(), |purse| {
+            (purse.reserved, purse.spent) = (purse.reserved - reserved, purse.spent + spent)
+        });
+    }
+
+    fn each_purse(&self, session: &mut Session, change: impl Fn(&mut Purse)) {
+        change(&mut session.purse);
+        self.persona
+            .as_ref()
+            .and_then(|name| session.personas.get_mut(name))
+            .into_iter()
+            .for_each(change);
     }
 }
 
-fn charges(judge: &Judge<'_>, call: &Call<'_>) -> BTreeMap<String, Charge> {
-    let mut charges = BTreeMap::new();
-    if let Some(most) = judge.bundle.chain.least(&ceiling::CALLS_PER_MINUTE) {
-        let (rate, calls) = (Rate::per_minute(most.value), call.actions.len() as u64);
-        charges.insert(
-            String::new(),
-            Charge { rate, rule: most.rule, calls, enforced: judge.enforces() },
-        );
-    }
-    for (policy, enforced) in judge.policies() {
-        for action in call.actions {
-            let mut counted = Vec::new();
-            for (rule, at) in rules_for(policy, call.upstream, action) {
-                let Some(rate) = rule.rate else { continue };
-                // Not by the rule's place in its list, which an edit may change.
-                let key =
-                    format!("{} {:?} {} {:?}", at.object, rule.upstream, rule.tool, rate.period());
-                let fresh = || Charge { rate, rule: at.join("rate"), calls: 0, enforced };
-                let charge = charges.entry(key.clone()).or_insert_with(fresh);
-                if rate.calls() < charge.rate.calls() {
-                    *charge = Charge { calls: charge.calls, ..fresh() };
-                }
-                charge.calls += u64::from(!counted.contains(&key));
-                counted.push(key);
-            }
-        }
-    }
-    charges
-}
-
-impl Window {
-    fn used(&mut self, now: Duration, period: Duration) -> u64 {
-        while let Some((_, calls)) =
-            self.slices.pop_front_if(|(last, _)| now.saturating_sub(*last) >= period)
+impl Drop for Usage {
+    fn drop(&mut self) {
+        if let Some(name) = self.persona.as_ref().filter(|_| self.in_flight.load(Relaxed))
+            && let Some(purse) = self.session().personas.get_mut(name)
         {
-            self.calls -= calls;
+            purse.in_flight = purse.in_flight.saturating_sub(1);
         }
-        self.calls
-    }
-
-    fn count(&mut self, now: Duration, charge: &Charge) {
-        let slice = |time: Duration| time.as_nanos() / (charge.rate.period() / SLICES).as_nanos();
-        match self.slices.back_mut() {
-            Some((last, calls)) if slice(*last) >= slice(now) => {
-                (*last, *calls) = (now.max(*last), *calls + charge.calls)
-            }
-            _ => self.slices.push_back((now, charge.calls)),
-        }
-        self.calls += charge.calls;
     }
 }

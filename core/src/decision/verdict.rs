@@ -2,6 +2,7 @@ use std::fmt::Display;
 
 use crate::{
     approval::Ask,
+    audit::{Charge, Governance},
     dlp::{DlpAction, Finding, Scan},
     mandate::{Breach, Violation},
     reason::Reason,
@@ -16,11 +17,15 @@ pub struct Refusal {
     /// The object and field to change, if one set the limit.
     pub rule: Option<Rule>,
     pub message: String,
+    /// The seconds after which the same call may pass.
+    pub retry_after: Option<u32>,
+    /// What the agent gets in place of an error.
+    pub fallback: Option<Box<str>>,
 }
 
 impl Refusal {
     pub fn new(reason: Reason, message: impl Display) -> Self {
-        Self { reason, rule: None, message: message.to_string() }
+        Self { reason, rule: None, message: message.to_string(), retry_after: None, fallback: None }
     }
 
     /// For a request that is unreadable, or that could be read in two ways.
@@ -54,7 +59,7 @@ impl From<Violation> for Refusal {
             Breach::Residency => Reason::ResidencyRefused,
             Breach::Hours => Reason::OutsideHours,
         };
-        Self { reason, rule, message }
+        Self { rule, ..Self::new(reason, message) }
     }
 }
 
@@ -66,6 +71,10 @@ pub struct Verdict {
     pub observed: Option<Refusal>,
     /// The DLP rules that matched.
     pub findings: Vec<Finding>,
+    pub governance: Option<Governance>,
+    /// This call is its session's last.
+    pub halts: bool,
+    pub charge: Option<Charge>,
     /// The approvals that the call lacks, if nothing else stops it. Until then it is refused as pending.
     pub asks: Vec<Ask>,
 }
@@ -87,7 +96,7 @@ impl Verdict {
         verdict
     }
 
-    pub(super) fn refuse(&mut self, refusal: Refusal) {
+    pub fn refuse(&mut self, refusal: Refusal) {
         if refusal.reason != Reason::ApprovalPending {
             self.asks.clear();
         }

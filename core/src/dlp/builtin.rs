@@ -7,7 +7,11 @@ use crate::policy::Expression;
 
 /// Fields that carry a server's own random handles. Redacting one would break the exchange and protect nothing.
 const HANDLES: [&str; 7] =
-    ["cursor", "nextCursor", "requestState", "taskId", "progressToken", "etag", "location"];
+    ["cursor", "nextCursor", "requestState", "id", "progressToken", "etag", "location"];
+
+fn is_handle(key: &str) -> bool {
+    HANDLES.contains(&key) || key.ends_with("_id") || key.ends_with("Id")
+}
 
 impl Builtin {
     fn pattern(self) -> &'static str {
@@ -80,7 +84,7 @@ impl Builtin {
         match self {
             Self::CloudCredentials | Self::PrivateKey | Self::APIToken => true,
             Self::HighEntropy => {
-                !HANDLES.contains(&key) && !in_url_path(before, found) && looks_random(found)
+                !is_handle(key) && !in_url_path(before, found) && looks_random(found)
             }
             Self::Email => !found.starts_with(b"git@") && !names_a_file(found),
             Self::Phone => {

@@ -15,15 +15,26 @@ pub struct Budget {
     /// Payments, in dollars.
     #[serde(rename = "paymentsUSD", skip_serializing_if = "Option::is_none")]
     pub payments: Option<Payments>,
-    /// How long a session may last.
+    /// How long a session may last, and all sessions together.
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub wall_clock: Option<Session<Duration>>,
+    pub wall_clock: Option<SessionAndDay<Duration>>,
     /// Model calls.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub iterations: Option<Session<u64>>,
     /// Every call that is not to a model.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub tool_calls: Option<Session<u64>>,
+    /// How many sessions may be opened.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub sessions: Option<Day>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+pub struct Day {
+    /// The most for a rolling 24 hours.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub per_day: Option<u64>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]

@@ -48,6 +48,8 @@ ceilings! {
     PAYMENT_PER_ACTION: Money(Usd) = "budget.paymentsUSD.perAction", |m| m.budget?.payments?.per_action;
     PAYMENTS_PER_DAY: Money(Usd) = "budget.paymentsUSD.perDay", |m| m.budget?.payments?.per_day;
     WALL_CLOCK_PER_SESSION: Duration(Duration) = "budget.wallClock.perSession", |m| m.budget?.wall_clock?.per_session;
+    WALL_CLOCK_PER_DAY: Duration(Duration) = "budget.wallClock.perDay", |m| m.budget?.wall_clock?.per_day;
+    SESSIONS_PER_DAY: Count(u64) = "budget.sessions.perDay", |m| m.budget?.sessions?.per_day;
     ITERATIONS_PER_SESSION: Count(u64) = "budget.iterations.perSession", |m| m.budget?.iterations?.per_session;
     TOOL_CALLS_PER_SESSION: Count(u64) = "budget.toolCalls.perSession", |m| m.budget?.tool_calls?.per_session;
     DELEGATION_DEPTH: Count(u64) = "delegation.maxDepth", |m| m.delegation.as_ref()?.max_depth;

@@ -33,6 +33,17 @@ impl Chain {
             .map(|(value, link)| Sourced::new(value, link.rule.join(ceiling.field)))
     }
 
+    /// Every link's value of a ceiling, the root's first.
+    pub fn each<T: 'static>(
+        &self,
+        ceiling: &Ceiling<T>,
+    ) -> impl Iterator<Item = Sourced<T>> + use<'_, T> {
+        let Ceiling { field, read } = *ceiling;
+        self.0
+            .iter()
+            .filter_map(move |link| Some(Sourced::new(read(&link.mandate)?, link.rule.join(field))))
+    }
+
     /// Whether every link that sets `allow` names this upstream, one does, and none denies all of it.
     pub fn names_upstream(&self, upstream: &str) -> bool {
         let mut lists = self.0.iter().filter_map(|link| link.mandate.allow.as_ref()).peekable();

@@ -19,7 +19,7 @@ mod permit;
 mod properties;
 
 pub use access::{Allow, Deny, Triple};
-pub use budget::{Budget, Payments, Session, SessionAndDay};
+pub use budget::{Budget, Day, Payments, Session, SessionAndDay};
 pub use chain::{Chain, Link};
 pub use effective::{Effective, Limit};
 pub use excess::Excess;

@@ -15,6 +15,14 @@ impl Usd {
         Self(dollars as u64 * MICROS_PER_DOLLAR)
     }
 
+    pub const fn from_micros(micros: u64) -> Self {
+        Self(micros)
+    }
+
+    pub const fn micros(self) -> u64 {
+        self.0
+    }
+
     fn as_f64(self) -> f64 {
         self.0 as f64 / MICROS_PER_DOLLAR as f64
     }

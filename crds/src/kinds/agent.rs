@@ -2,6 +2,7 @@ use super::{EffectiveLimit, NAME, Observed, repository_problems};
 use kube::CustomResource;
 use remit_core::{
     clearance::Clearance,
+    conduct::{Baseline, Conduct, Degradation, Loops, Personas, SessionKeys},
     mandate::{Mandate, Mode},
     pod::Capture,
     source::{Problem, beneath},
@@ -49,6 +50,16 @@ pub struct AgentSpec {
     /// What it may do. Without a parent, `allow` is required.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub mandate: Option<Mandate>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub session: Option<SessionKeys>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub personas: Option<Personas>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub loops: Option<Loops>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub baseline: Option<Baseline>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub degradation: Option<Degradation>,
 }
 
 /// The pods that may run as this Agent.
@@ -95,6 +106,16 @@ pub struct AgentStatus {
     pub images: Vec<ImageStatus>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub pods: Option<PodCounts>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub usage: Option<UsageStatus>,
+}
+
+/// What it and the Agents beneath it spent in the last 24 hours, to two digits. `remit usage` is exact.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub struct UsageStatus {
+    pub tokens: u64,
+    #[serde(rename = "costUSD")]
+    pub cost: String,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -132,9 +153,15 @@ impl AgentSpec {
         self.workload.credentials_secret_name.as_deref().unwrap_or(DEFAULT_CREDENTIALS_SECRET)
     }
 
+    pub fn conduct(&self) -> Conduct {
+        let Self { session, personas, loops, baseline, degradation, .. } = self.clone();
+        Conduct { session, personas, loops, baseline, degradation, resume: None }
+    }
+
     pub(crate) fn problems(&self) -> Vec<Problem> {
         let mut problems: Vec<_> =
             beneath("workload.images", repository_problems(&self.workload.images)).collect();
+        problems.extend(self.conduct().problems());
         if self.parent.is_none()
             && self.mandate.as_ref().is_none_or(|mandate| mandate.allow.is_none())
         {

@@ -3,6 +3,7 @@ use crate::attestation::Registry;
 use k8s_openapi::apimachinery::pkg::util::intstr::IntOrString;
 use kube::CustomResource;
 use remit_core::{
+    budget::Price,
     bundle::DEFAULT_MAX_BODY_SIZE,
     clearance::Clearance,
     mandate::Mandate,
@@ -61,6 +62,10 @@ pub struct GovernorSpec {
     pub registries: Vec<Registry>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub clearances: Option<Clearances>,
+    /// What models cost. These come before the built-in list.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(length(max = 256))]
+    pub prices: Vec<Price>,
     /// Where holds are announced.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(max = 64), extend("x-kubernetes-list-type" = "map", "x-kubernetes-list-map-keys" = ["name"]))]

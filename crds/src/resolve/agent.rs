@@ -1,12 +1,14 @@
 use super::{Broken, Cause, ResolvedNamespace, Waivers, namespace::lower};
 use crate::{
     Key, Kind, Object, Snapshot,
-    kinds::{GovernorSpec, Waiver},
+    kinds::{AgentSpec, GovernorSpec, Waiver},
 };
 use jiff::Timestamp;
 use remit_core::{
+    budget::Account,
     bundle::{Bundle, spiffe_id},
     clearance::Clearance,
+    conduct::Conduct,
     mandate::{Chain, Mandate, Mode, ceiling},
     policy::PolicySpec,
     source::Sourced,
@@ -166,7 +168,21 @@ impl ResolvedAgent {
     pub fn bundle(&self, governor: &GovernorSpec, revision: u64) -> Bundle {
         let monitored = self.mode() == Mode::Monitor;
         let chain = if self.broken.is_some() { Chain::default() } else { self.chain.clone() };
+        let [namespaces, agents] = [&self.namespace.lineage, &self.lineage]
+            .map(|keys| keys.iter().map(|key| &*key.name).collect::<Vec<_>>());
+        let calls_models = self
+            .namespace
+            .catalogue
+            .iter()
+            .any(|it| it.protocol.is_model() && (monitored || chain.names_upstream(&it.name)));
+        let conduct = self.object.agent().map(AgentSpec::conduct).unwrap_or_default();
         Bundle {
+            accounts: Account::along(&chain, &namespaces, &self.object.key.namespace, &agents),
+            prices: if calls_models { governor.prices.clone() } else { Vec::new() },
+            conduct: Conduct {
+                resume: self.object.resume().map(|mark| mark.chars().take(64).collect()),
+                ..conduct
+            },
             namespace: self.object.key.namespace.clone(),
             agent: self.object.key.name.clone(),
             uid: self.object.metadata.uid.clone().unwrap_or_default(),

@@ -94,12 +94,9 @@ pub(super) fn of_tools(path: &str, tools: Option<&Tools>, upstreams: &[&Upstream
 /// Grants of upstreams whose calls the sidecar refuses, because it cannot hold them to their limits.
 pub(super) fn unserved(mandate: &Mandate, upstreams: &[&Upstream]) -> Vec<Finding> {
     let unserved = |name: &str| {
-        upstreams.iter().any(|upstream| {
-            upstream.name == name
-                && (upstream.protocol.is_model() || upstream.protocol == Protocol::A2a)
-        })
+        upstreams.iter().any(|upstream| upstream.name == name && upstream.protocol == Protocol::A2a)
     };
-    let message = "the sidecar refuses model and A2A calls, because it cannot hold them to budgets and delegation limits";
+    let message = "the sidecar refuses A2A calls, because it cannot hold them to delegation limits";
     let entries =
         mandate.allow.iter().flatten().enumerate().filter(|(_, allow)| unserved(&allow.upstream));
     entries

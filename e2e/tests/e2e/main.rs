@@ -15,6 +15,7 @@ mod kill_switch;
 mod laptop;
 mod main_job;
 mod mcp_peers;
+mod models;
 mod operator;
 mod outage;
 mod private_registry;

@@ -64,7 +64,9 @@ pub(super) async fn reconcile(context: &Context, key: &Key) -> anyhow::Result<()
         .or_else(|| Health::failure(&written))
         .unwrap_or_else(|| Health::Ready(ready_message(&agent, loose)));
     let total = stamps.len() as u32;
-    let status = AgentStatus {
+    let (usage, halted) = context.usage.of(key);
+    let mut status = AgentStatus {
+        usage,
         observed: status::observed(object, &health, Some(&findings)),
         spiffe_id: Some(agent.spiffe_id.clone()),
         clearance: Some(agent.clearance),
@@ -75,6 +77,9 @@ pub(super) async fn reconcile(context: &Context, key: &Key) -> anyhow::Result<()
         images: verified_images(object, &stamps, &context.keys.stamps),
         pods: Some(PodCounts { total, current: context.bundles.running(key).min(total - loose) }),
     };
+    let halted = halted
+        .map(|halted| status::condition(object, ("Halted", true, &halted.reason, &halted.message)));
+    status.observed.conditions.extend(halted);
     let revised = object.status.get("revision").is_some_and(|before| *before != revision);
     let news = revised.then(|| {
         status::event(EventType::Normal, "Revised", &format!("revision {revision} is in force"))

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use remit_core::approval::{Claim, Claimed, HeldCall, MAX_SHOWN_ARGUMENTS, Phase};
 use remit_core::audit::sha256_hex;
+use remit_core::conduct::Cause;
 use remit_core::decision::{Call, Refusal, Verdict};
 use remit_core::dlp::{DlpScope, Scan};
 use remit_core::pattern::visible;
@@ -39,7 +40,8 @@ impl Visit {
         hash: impl Fn(&T, usize) -> String,
         gone: impl Future<Output = ()>,
     ) -> Admitted<T> {
-        let (verdict, redacted) = self.decide(call, &[], &mut content);
+        let (mut verdict, redacted) = self.decide(call, &[], &mut content);
+        self.fund(call, &mut verdict).await;
         if verdict.asks.is_empty() {
             return self.record_call(call, verdict, redacted, hash, None);
         }
@@ -63,13 +65,17 @@ impl Visit {
         let mut answer: Option<Refused> = None;
         loop {
             let visit = self.renewed();
-            let (verdict, redacted) = visit.decide_again(self, call, &[], &mut content);
+            let (mut verdict, redacted) = visit.decide_again(self, call, &[], &mut content);
+            visit.fund(call, &mut verdict).await;
             if verdict.asks.is_empty() {
                 return visit.record_call(call, verdict, redacted, hash, awaited.first().copied());
             }
             let end = |refusal, hold, redacted| {
-                let verdict =
-                    Verdict { findings: verdict.findings.clone(), ..Verdict::of(refusal, true) };
+                let verdict = Verdict {
+                    findings: verdict.findings.clone(),
+                    governance: verdict.governance.clone(),
+                    ..Verdict::of(refusal, true)
+                };
                 visit.record_call(call, verdict, redacted, &hash, hold)
             };
             let fingerprint = self.fingerprint(call, |index| hash(&redacted, index));
@@ -96,6 +102,7 @@ impl Visit {
                         let changed = "its policies changed as it was approved; send it again";
                         verdict = Verdict::of(Refusal::new(Reason::ApprovalUsed, changed), true);
                     }
+                    visit.fund(call, &mut verdict).await;
                     return visit.record_call(
                         call,
                         verdict,
@@ -115,6 +122,12 @@ impl Visit {
                         });
                     }
                     (awaited, watched) = (holds, Some(undecided));
+                }
+                Ok(Claimed::Ended { hold, phase: Phase::Expired, rule, .. }) => {
+                    let degraded = visit
+                        .degraded(Cause::OversightTimeout, ended(Phase::Expired, None).by(rule));
+                    let verdict = Verdict { findings: verdict.findings.clone(), ..degraded };
+                    return visit.record_call(call, verdict, redacted, hash, Some(hold));
                 }
                 Ok(Claimed::Ended { hold, phase, rule, comment }) => {
                     return end(ended(phase, comment).by(rule), Some(hold), redacted);

@@ -1,9 +1,11 @@
-//! AIP's four metrics, and two of Remit's. Every label comes from the bundle or a fixed list, never from the agent.
+//! AIP's four metrics, and Remit's own. Every label comes from the bundle or a fixed list, never from the agent.
 
 use prometheus::{
-    Histogram, HistogramOpts, IntCounter, IntCounterVec, Opts, Registry, exponential_buckets,
+    CounterVec, Histogram, HistogramOpts, IntCounter, IntCounterVec, Opts, Registry,
+    exponential_buckets,
 };
 use remit_core::audit::{Decision, DlpAction, DlpScope, Entry};
+use remit_core::budget::Dimension;
 
 pub(super) struct Metrics {
     calls: IntCounterVec,
@@ -11,6 +13,9 @@ pub(super) struct Metrics {
     holds: IntCounter,
     monitored: IntCounterVec,
     dlp: IntCounterVec,
+    tokens: IntCounterVec,
+    cost: CounterVec,
+    degradations: IntCounterVec,
     pub(super) verification: Histogram,
 }
 
@@ -29,7 +34,23 @@ impl Metrics {
             Histogram::with_opts(latency.buckets(exponential_buckets(0.000_025, 4.0, 9)?))?;
         registry.register(Box::new(holds.clone()))?;
         registry.register(Box::new(verification.clone()))?;
+        let cost = CounterVec::new(
+            Opts::new("remit_model_cost_dollars_total", "What model calls were charged."),
+            &["upstream"],
+        )?;
+        registry.register(Box::new(cost.clone()))?;
         Ok(Self {
+            tokens: counter(
+                "remit_model_tokens_total",
+                "Tokens of model calls.",
+                &["upstream", "direction"],
+            )?,
+            degradations: counter(
+                "remit_degradations_total",
+                "Limits reached, and what was done.",
+                &["cause", "action"],
+            )?,
+            cost,
             calls: counter("aip_calls_total", "Calls, by decision.", &["upstream", "decision"])?,
             denials: counter(
                 "aip_denials_total",
@@ -70,6 +91,16 @@ impl Metrics {
         }
         if entry.monitored {
             self.monitored.with_label_values(&[upstream, reason]).inc();
+        }
+        if let Some(charge) = entry.usage {
+            self.tokens.with_label_values(&[upstream, "input"]).inc_by(charge.tokens.all_input());
+            self.tokens.with_label_values(&[upstream, "output"]).inc_by(charge.tokens.output);
+            self.cost
+                .with_label_values(&[upstream])
+                .inc_by(Dimension::Cost.in_units(charge.micro_usd));
+        }
+        if let Some(event) = &entry.governance {
+            self.degradations.with_label_values(&[&event.cause, &event.action]).inc();
         }
         for event in &entry.dlp {
             let scope = if event.scope == DlpScope::Request { "request" } else { "response" };

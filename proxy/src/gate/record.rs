@@ -21,6 +21,9 @@ pub(crate) struct Subject {
     pub(crate) arguments_hash: String,
     /// The call's first record, once it has one.
     pub(crate) event: Option<Uuid>,
+    pub(crate) session: Option<String>,
+    pub(crate) persona: Option<String>,
+    pub(crate) user: Option<String>,
     pub(crate) hold: Option<Uuid>,
 }
 
@@ -32,6 +35,11 @@ pub(crate) struct Refused {
     pub(crate) message: String,
     /// AIP's `error.data`, with the reason, the rule and the record's ID.
     pub(crate) data: Box<Value>,
+    pub(crate) retry_after: Option<u32>,
+    /// What a tool call is answered with in place of the error.
+    pub(crate) fallback: Option<Box<str>>,
+    /// No connection was made, so the upstream cannot have acted on the call.
+    pub(crate) unsent: bool,
 }
 
 impl Terms {
@@ -122,6 +130,12 @@ impl Terms {
             revision: Some(bundle.revision),
             monitored: verdict.refusal.is_none() && (cause.is_some() || unenforced.is_some()),
             follows: subject.event,
+            session: subject.session.clone(),
+            persona: subject.persona.clone(),
+            user: subject.user.clone(),
+            governance: verdict.governance.clone(),
+            outcome: verdict.halts.then(|| "halted".into()),
+            usage: verdict.charge,
             ..Entry::default()
         }
     }
@@ -142,6 +156,13 @@ impl Terms {
         // Most clients show the message alone.
         let message =
             rule.map_or_else(|| refusal.to_string(), |rule| format!("{refusal} ({rule})"));
-        Refused { reason: refusal.reason, message, data: Box::new(data) }
+        Refused {
+            reason: refusal.reason,
+            message,
+            data: Box::new(data),
+            retry_after: refusal.retry_after,
+            fallback: refusal.fallback.clone().filter(|_| !subject.action.starts_with("method:")),
+            unsent: false,
+        }
     }
 }

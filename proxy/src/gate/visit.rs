@@ -3,10 +3,12 @@
 use std::sync::Arc;
 
 use ed25519_dalek::Signer;
-use http::{HeaderName, HeaderValue};
+use http::{HeaderMap, HeaderName, HeaderValue};
 use jiff::Timestamp;
+use parking_lot::Mutex;
 use remit_core::approval::Ask;
 use remit_core::audit::DlpScope;
+use remit_core::budget::Quote;
 use remit_core::catalogue::{Assertion, Host, Upstream};
 use remit_core::decision::{Action, Call, Refusal, Verdict};
 use remit_core::dlp::{self, Scan};
@@ -16,7 +18,8 @@ use remit_protocols::aip::Token;
 use remit_transport::random;
 use uuid::Uuid;
 
-use super::{Refused, Subject, Terms, next_look};
+use super::seat::Seat;
+use super::{Refused, Subject, Tab, Terms, next_look};
 use crate::upstream::{Client, credential};
 
 #[derive(Clone)]
@@ -26,13 +29,29 @@ pub(crate) struct Visit {
     /// Set where a wildcard leaves it open.
     host: Option<String>,
     credential: Result<Option<(HeaderName, HeaderValue)>, Refusal>,
+    pub(super) seat: Arc<Seat>,
+    /// Of a model call.
+    pub(super) quote: Option<Arc<Quote>>,
+    /// Why that call cannot be held to a cap on cost.
+    unpriced: Option<Refusal>,
+    pub(super) tab: Arc<Mutex<Option<Tab>>>,
 }
 
 impl Visit {
     pub(super) fn new(terms: Terms, target: Arc<(Upstream, Client)>, host: &str) -> Self {
         let host = matches!(target.0.url.host, Host::Wildcard(_)).then(|| host.to_owned());
         let credential = credential(&terms.gate.setup.credentials, &target.0);
-        Self { terms, target, host, credential }
+        let seat = Seat::new(&terms, &mut HeaderMap::new());
+        Self {
+            terms,
+            target,
+            host,
+            credential,
+            seat,
+            quote: None,
+            unpriced: None,
+            tab: Arc::default(),
+        }
     }
 
     pub(crate) fn upstream(&self) -> &Upstream {
@@ -52,7 +71,21 @@ impl Visit {
         let terms = self.terms.gate.terms();
         let target =
             terms.edition.upstreams.get(&self.upstream().name).unwrap_or(&self.target).clone();
-        Self { terms, target, host: self.host.clone(), credential: self.credential.clone() }
+        Self { terms, target, ..self.clone() }
+    }
+
+    /// The same visit in the session and persona that these headers name.
+    pub(crate) fn seated(self, headers: &mut HeaderMap) -> Self {
+        Self { seat: Seat::new(&self.terms, headers), ..self }
+    }
+
+    /// The same visit for a model call, which has a [`Tab`] once it is admitted.
+    pub(crate) fn quoted(self, quote: Quote, unpriced: Option<Refusal>) -> Self {
+        Self { quote: Some(quote.into()), unpriced, ..self }
+    }
+
+    pub(crate) fn take_tab(&self) -> Option<Tab> {
+        self.tab.lock().take()
     }
 
     pub(crate) fn subject(&self, action: &str) -> Subject {
@@ -61,6 +94,9 @@ impl Visit {
             upstream,
             host: self.host.clone(),
             action: action.to_owned(),
+            session: self.seat.open.id.clone(),
+            persona: self.seat.usage.persona().map(str::to_owned),
+            user: self.seat.user.clone(),
             ..Subject::default()
         }
     }
@@ -88,12 +124,13 @@ impl Visit {
         let timer = terms.gate.metrics.verification.start_timer();
         let mut verdict = match &terms.lapse {
             Some(lapse) => Verdict::of(lapse.clone(), true),
-            None => terms.judge().decide_approved(call, &terms.gate.usage, approved, |scan| {
-                redacted = content(scan)
-            }),
+            None => terms
+                .judge()
+                .decide_approved(call, &self.seat.usage, approved, |scan| redacted = content(scan)),
         };
         timer.observe_duration();
-        if let (None, Err(missing)) = (&verdict.refusal, &self.credential)
+        if let (None, Some(missing)) =
+            (&verdict.refusal, self.unpriced.as_ref().or(self.credential.as_ref().err()))
             && (terms.enforces() || verdict.observed.is_none())
         {
             verdict = Verdict {
@@ -116,7 +153,15 @@ impl Visit {
             let mut subject = Subject { hold, ..self.subject(action.name) };
             if !call.housekeeping || verdict != Verdict::default() {
                 subject.arguments_hash = hash(&redacted, index);
-                subject.event = self.terms.record(&subject, verdict.clone(), DlpScope::Request)?;
+                subject.event = self.terms.record(
+                    &subject,
+                    Verdict {
+                        governance: verdict.governance.clone().filter(|_| index == 0),
+                        halts: verdict.halts && index + 1 == call.actions.len(),
+                        ..verdict.clone()
+                    },
+                    DlpScope::Request,
+                )?;
             }
             Ok(subject)
         };

@@ -105,7 +105,11 @@ fn screen_one<'a>(
     let settled = visit
         .settle(&subject, visit.weigh_size(size))
         .and_then(|()| visit.settle(&subject, Verdict::of_scan(&scan, "response")));
-    match settled {
+    let failed = reply_to.is_some()
+        && message
+            .result
+            .is_none_or(|result| result.get("isError").is_some_and(|flag| flag.text() == "true"));
+    match settled.and_then(|()| if failed { visit.tool_failed(&subject) } else { Ok(()) }) {
         Ok(()) => Some(text),
         Err(refused) => reply_to.map(|id| rpc_error(id.text(), &refused).into()),
     }

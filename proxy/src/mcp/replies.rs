@@ -41,6 +41,14 @@ impl Replies {
             Ok(response) => response.into_parts(),
             Err(refused) => return self.failed(refused),
         };
+        if let Some(Err(refused)) = self
+            .calls
+            .first()
+            .filter(|_| reply.status.is_server_error())
+            .map(|call| self.visit.tool_failed(call))
+        {
+            return self.failed(refused);
+        }
         let body = match web::decoded(&mut reply, body) {
             Ok(body) => body,
             Err((why, body)) => return self.unreadable(why, Response::from_parts(reply, body)),

@@ -156,7 +156,13 @@ impl Head {
         };
         let response = response.map_err(|error| {
             let refused = body::cause::<Refused>(error.as_ref()).cloned();
-            refused.unwrap_or_else(|| visit.terms.refuse(&subject, unavailable(&error)))
+            refused.unwrap_or_else(|| {
+                let unsent = error
+                    .downcast_ref::<hyper_util::client::legacy::Error>()
+                    .is_some_and(|error| error.is_connect());
+                let refused = visit.terms.refuse(&subject, unavailable(&error));
+                Refused { unsent, ..visit.tool_failed(&subject).err().unwrap_or(refused) }
+            })
         })?;
         Ok(response.map(|body| body::until(body, cut)))
     }

@@ -1,7 +1,7 @@
 //! A refusal in the caller's own protocol, so that its SDK raises it and does not retry in vain.
 
 use axum::body::Body;
-use http::header::{ACCEPT, CONTENT_TYPE};
+use http::header::{ACCEPT, CONTENT_TYPE, RETRY_AFTER};
 use http::{HeaderMap, HeaderValue, Response, StatusCode};
 use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 use remit_core::catalogue::Protocol;
@@ -35,6 +35,9 @@ pub(super) fn guess_protocol(headers: &HeaderMap) -> Protocol {
 pub(super) fn respond(protocol: Protocol, refused: &Refused) -> Response<Body> {
     let status =
         StatusCode::from_u16(refused.reason.http_status()).unwrap_or(StatusCode::FORBIDDEN);
+    if let (Protocol::Http, Some(value)) = (protocol, &refused.fallback) {
+        return Response::new(value.to_string().into());
+    }
     let body = match protocol {
         Protocol::Grpc => {
             let mut response = Response::new(Body::empty());
@@ -49,19 +52,25 @@ pub(super) fn respond(protocol: Protocol, refused: &Refused) -> Response<Body> {
             json!({"errors": [{"message": refused.message, "extensions": refused.data}]})
                 .to_string()
         }
-        // The fields that the model providers' SDKs read, beside Remit's own.
-        _ => {
-            let mut error = refused.data.as_object().cloned().unwrap_or_default();
-            let read_by_sdks = [
-                ("message", json!(refused.message)),
-                ("code", json!(status.as_u16())),
-                ("type", json!(refused.reason)),
-            ];
-            error.extend(read_by_sdks.map(|(key, value)| (key.to_owned(), value)));
-            json!({"error": error}).to_string()
-        }
+        _ => provider_error(refused),
     };
-    json_response(status, body)
+    let mut response = json_response(status, body);
+    response.headers_mut().extend(refused.retry_after.map(|seconds| (RETRY_AFTER, seconds.into())));
+    response
+}
+
+/// The fields that the model providers' SDKs read, beside Remit's own.
+pub(crate) fn provider_error(refused: &Refused) -> String {
+    let mut error = refused.data.as_object().cloned().unwrap_or_default();
+    let (reason, code) = (json!(refused.reason), json!(refused.reason.http_status()));
+    let read_by_sdks = [
+        ("message", json!(refused.message)),
+        ("code", code),
+        ("type", reason.clone()),
+        ("status", reason),
+    ];
+    error.extend(read_by_sdks.map(|(key, value)| (key.to_owned(), value)));
+    json!({"error": error}).to_string()
 }
 
 pub(crate) fn json_response(status: StatusCode, body: String) -> Response<Body> {
@@ -71,8 +80,13 @@ pub(crate) fn json_response(status: StatusCode, body: String) -> Response<Body> 
     response
 }
 
-/// A JSON-RPC error. `id` is JSON, as the request wrote it.
+/// A JSON-RPC error. `id` is JSON, as the request wrote it. A degradation's `value` makes it a result.
 pub(crate) fn rpc_error(id: &str, refused: &Refused) -> String {
+    if let Some(value) = refused.fallback.as_ref().filter(|_| id != "null") {
+        let result =
+            json!({"content": [{"type": "text", "text": value}], "resultType": "complete"});
+        return format!(r#"{{"jsonrpc":"2.0","id":{id},"result":{result}}}"#);
+    }
     let code = if refused.reason == Reason::HeaderMismatch {
         HEADER_MISMATCH
     } else {

@@ -8,7 +8,7 @@ use http::response::Parts;
 use http::{HeaderMap, HeaderValue, Response};
 use remit_core::audit::DlpScope;
 use remit_core::decision::{Refusal, Verdict};
-use remit_core::dlp::{Scan, StreamScan};
+use remit_core::dlp::{Finding, Scan, StreamScan};
 use remit_core::reason::Reason;
 
 use super::{Answer, media_type};
@@ -60,12 +60,12 @@ pub(crate) struct Findings {
     pub(crate) visit: Visit,
     pub(crate) subject: Subject,
     scope: DlpScope,
-    recorded: Verdict,
+    recorded: Vec<Finding>,
 }
 
 impl Findings {
     pub(crate) fn new(visit: &Visit, subject: &Subject, scope: DlpScope) -> Self {
-        Self { visit: visit.clone(), subject: subject.clone(), scope, recorded: Verdict::default() }
+        Self { visit: visit.clone(), subject: subject.clone(), scope, recorded: Vec::new() }
     }
 
     pub(crate) fn note(&mut self, scan: &Scan) -> Result<(), Refused> {
@@ -73,8 +73,8 @@ impl Findings {
             scan,
             if self.scope == DlpScope::Request { "request" } else { "response" },
         );
-        if verdict != self.recorded {
-            self.recorded = verdict.clone();
+        if verdict.findings.iter().any(|finding| !self.recorded.contains(finding)) {
+            self.recorded.extend(verdict.findings.clone());
             self.visit.terms.record(&self.subject, verdict, self.scope)?;
         }
         Ok(())

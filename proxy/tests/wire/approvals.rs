@@ -36,7 +36,7 @@ impl Proxy {
         Local::list_holds(self.state.path()).unwrap()
     }
 
-    async fn pending(&self) -> Hold {
+    pub(crate) async fn pending(&self) -> Hold {
         loop {
             if let Some(hold) =
                 self.holds().into_iter().find(|hold| hold.state.phase == Phase::Pending)
@@ -47,7 +47,7 @@ impl Proxy {
         }
     }
 
-    async fn decide(&self, verdict: Choice) -> Hold {
+    pub(crate) async fn decide(&self, verdict: Choice) -> Hold {
         let (hold, ruling) =
             (self.pending().await, Ruling { verdict, comment: Some("as agreed".into()), by: None });
         Local::decide(self.state.path(), hold.state.id, &ruling).unwrap();

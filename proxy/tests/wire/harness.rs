@@ -6,23 +6,27 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use remit_authority::Local;
+use remit_core::budget::{Account, Draw};
 use remit_core::bundle::Bundle;
 use remit_core::mandate::Mode;
 use remit_proxy::{Gate, Issuer, Lookup, Server, Setup, Shortcuts};
+use remit_transport::ledger::{Drawing, Ledger};
 use remit_transport::shutdown::CancellationToken;
 use remit_transport::uplink::{Lease, Standing};
 use serde_json::{Value, json};
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use tempfile::TempDir;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
-use tokio::sync::watch;
+use tokio::sync::{Notify, watch};
 
 pub(crate) const LIMIT: usize = 1 << 20;
 pub(crate) const EMAIL: &str = "ada@acme.example";
 
 pub(crate) struct Proxy {
     pub(crate) address: SocketAddr,
-    pub(crate) state: TempDir,
+    pub(crate) state: Arc<TempDir>,
+    pub(crate) ledger: Arc<FlakyLedger>,
     pub(crate) local: Local,
     pub(crate) gate: Arc<Gate>,
     pub(crate) standing: watch::Sender<Standing>,
@@ -30,12 +34,31 @@ pub(crate) struct Proxy {
     pub(crate) client: reqwest::Client,
 }
 
+/// The real ledger, which a test can take away.
+pub(crate) struct FlakyLedger {
+    real: Arc<dyn Ledger>,
+    pub(crate) away: AtomicBool,
+    /// A call has asked for more than the slice holds while it was away.
+    pub(crate) missed: Notify,
+}
+
+impl Ledger for FlakyLedger {
+    fn draw<'a>(&'a self, draw: &'a Draw, accounts: &'a [Account]) -> Drawing<'a> {
+        if !self.away.load(SeqCst) {
+            return self.real.draw(draw, accounts);
+        } else if !draw.need.within(draw.keep) {
+            self.missed.notify_one();
+        }
+        Box::pin(async { anyhow::bail!("the ledger is away") })
+    }
+}
+
 fn merged(mut base: Value, more: &Value) -> Value {
     base.as_object_mut().unwrap().extend(more.as_object().cloned().unwrap_or_default());
     base
 }
 
-/// A bundle with the one upstream `up`, all of it granted. `settings` may have `upstream`, `mandate`, `policy` and `bundle`.
+/// A bundle with the one upstream `up`, all of it granted. `settings` may have `upstream`, `mandate`, `above` (the namespace's), `policy` and `bundle`.
 fn bundle(protocol: &str, url: &str, settings: &Value) -> Arc<Bundle> {
     let rule = |object: &str, field: &str| json!({"object": object, "field": field});
     let upstream =
@@ -45,10 +68,17 @@ fn bundle(protocol: &str, url: &str, settings: &Value) -> Arc<Bundle> {
         "namespace": "n", "agent": "a", "uid": "u", "revision": 1, "spiffeId": "spiffe://test/ns/n/agent/a",
         "principal": "acme", "clearance": "L2", "mode": "Enforce", "maxBodySize": "1Mi",
         "catalogue": [{"value": upstream, "rule": rule("AgentNamespace/n", "spec.upstreams[0]")}],
-        "chain": [{"mandate": mandate, "rule": rule("Agent/a", "spec.mandate")}],
+        "chain": [
+            {"mandate": merged(json!({}), &settings["above"]), "rule": rule("AgentNamespace/n", "spec.mandate")},
+            {"mandate": mandate, "rule": rule("Agent/a", "spec.mandate")},
+        ],
         "policies": [{"value": merged(json!({}), &settings["policy"]), "rule": rule("AgentPolicy/p", "spec")}],
     });
-    Arc::new(serde_json::from_value(merged(bundle, &settings["bundle"])).unwrap())
+    let bundle: Bundle = serde_json::from_value(merged(bundle, &settings["bundle"])).unwrap();
+    Arc::new(Bundle {
+        accounts: Account::along(&bundle.chain, &["n"], "n", &[&bundle.agent]),
+        ..bundle
+    })
 }
 
 /// A policy with one rule about email addresses.
@@ -64,15 +94,35 @@ pub(crate) fn gzip(bytes: &[u8]) -> Vec<u8> {
 
 impl Proxy {
     pub(crate) async fn start(protocol: &str, url: &str, settings: Value) -> Self {
+        Self::start_in(tempfile::tempdir().unwrap().into(), protocol, url, settings).await
+    }
+
+    /// Proxies in one folder share a ledger, and those of one Agent take up each other's sessions when they start.
+    pub(crate) async fn start_in(
+        state: Arc<TempDir>,
+        protocol: &str,
+        url: &str,
+        settings: Value,
+    ) -> Self {
         let _ = rustls::crypto::aws_lc_rs::default_provider().install_default();
-        let (state, registry) = (tempfile::tempdir().unwrap(), prometheus::Registry::new());
+        let registry = prometheus::Registry::new();
         let local = Local::open(state.path(), "n/a").unwrap();
         let lease = Lease::Until(Instant::now() + Duration::from_secs(3600));
         let (sender, standing) =
             watch::channel(Standing { bundle: Some(bundle(protocol, url, &settings)), lease });
         let (audit, key, credentials) =
             (local.audit(), local.key().clone(), state.path().to_owned());
+        let ledger = Arc::new(FlakyLedger {
+            real: local.ledger(),
+            away: false.into(),
+            missed: Notify::new(),
+        });
+        let sessions = Some(
+            state.path().join("sessions").join(settings["bundle"]["agent"].as_str().unwrap_or("a")),
+        );
         let setup = Setup {
+            ledger: ledger.clone(),
+            sessions,
             standing,
             initial_mode: Mode::Enforce,
             audit,
@@ -92,7 +142,7 @@ impl Proxy {
             .timeout(Duration::from_secs(120))
             .build()
             .unwrap();
-        Self { address, state, local, gate, standing: sender, registry, client }
+        Self { address, state, ledger, local, gate, standing: sender, registry, client }
     }
 
     pub(crate) fn change(&self, protocol: &str, url: &str, settings: Value) {

@@ -6,6 +6,7 @@
 
 mod approvals;
 mod bad_input;
+mod budgets;
 mod graphql;
 mod grpc;
 mod harness;
@@ -13,4 +14,5 @@ mod mcp;
 mod monitor;
 mod peer;
 mod rest;
+mod sessions;
 mod tunnels;

@@ -222,12 +222,12 @@ async fn the_credential_replaces_the_agents_and_is_read_afresh() {
 }
 
 #[tokio::test]
-async fn model_calls_are_refused_in_the_providers_error_shape() {
+async fn calls_to_other_agents_are_refused() {
     let peer = Peer::mirror().await;
-    let proxy = Proxy::start("OpenAI", &peer.url("/v1"), json!({})).await;
+    let proxy = Proxy::start("A2A", &peer.url("/v1"), json!({})).await;
     let (status, answer) = json(proxy.post("/responses", "{}")).await;
     assert_eq!(
-        (status, &answer["error"]["type"], peer.is_untouched()),
+        (status, &answer["error"]["data"]["reason"], peer.is_untouched()),
         (403, &json!("UnsupportedProtocol"), true)
     );
 }

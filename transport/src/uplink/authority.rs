@@ -10,6 +10,7 @@ use base64::engine::general_purpose::URL_SAFE_NO_PAD as BASE64URL;
 use ed25519_dalek::VerifyingKey;
 use futures::future::BoxFuture;
 use remit_core::approval::{Claim, Claimed};
+use remit_core::budget::{Account, Draw};
 use remit_core::messages::{Closing, LeaseRequest, LeaseResponse, Registration, SIGNATURE_HEADER};
 use reqwest::{RequestBuilder, StatusCode};
 use tokio::sync::watch;
@@ -22,6 +23,7 @@ use super::identity::Svid;
 use crate::audit::{Destination, Segment};
 use crate::exchange::{self, Refused};
 use crate::holds::Holds;
+use crate::ledger::{Drawing, Ledger};
 
 /// How long a call waits for the first SVID before the authority counts as unreachable.
 const SVID_PATIENCE: Duration = Duration::from_secs(2);
@@ -101,5 +103,11 @@ impl Destination for Authority {
         };
         // An empty chain is not worth holding up the pod's end for.
         close.await.or_else(|error| if records == 0 { Ok(()) } else { Err(error) })
+    }
+}
+
+impl Ledger for Authority {
+    fn draw<'a>(&'a self, draw: &'a Draw, _: &'a [Account]) -> Drawing<'a> {
+        Box::pin(async move { exchange::json(self.post("draw").await?, draw).await })
     }
 }

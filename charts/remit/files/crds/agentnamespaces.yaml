@@ -292,6 +292,18 @@ spec:
                             type: number
                         type: object
                         x-kubernetes-preserve-unknown-fields: true
+                      sessions:
+                        description: How many sessions may be opened.
+                        nullable: true
+                        properties:
+                          perDay:
+                            description: The most for a rolling 24 hours.
+                            format: uint64
+                            minimum: 0.0
+                            nullable: true
+                            type: integer
+                        type: object
+                        x-kubernetes-preserve-unknown-fields: true
                       tokens:
                         description: Model tokens, in and out.
                         nullable: true
@@ -323,9 +335,14 @@ spec:
                         type: object
                         x-kubernetes-preserve-unknown-fields: true
                       wallClock:
-                        description: How long a session may last.
+                        description: How long a session may last, and all sessions together.
                         nullable: true
                         properties:
+                          perDay:
+                            description: The most for a rolling 24 hours.
+                            maxLength: 64
+                            nullable: true
+                            type: string
                           perSession:
                             description: The most for one session.
                             maxLength: 64
@@ -532,6 +549,12 @@ spec:
                     items:
                       description: Holds a call for approval when all of its conditions hold.
                       properties:
+                        costUSDOver:
+                          description: The session's model calls have cost more than this many dollars.
+                          maximum: 1000000000.0
+                          minimum: 0.0
+                          nullable: true
+                          type: number
                         dataAtLeast:
                           description: The action touches data of this class, or a more sensitive one.
                           enum:
@@ -793,6 +816,12 @@ spec:
                             maxItems: 256
                             minItems: 1
                             type: array
+                          priceAs:
+                            description: The model whose price applies, for a deployment or an alias.
+                            maxLength: 256
+                            minLength: 1
+                            nullable: true
+                            type: string
                           resource:
                             description: The argument that a mandate's `resources` are matched against. A dotted path reaches into objects.
                             maxLength: 256

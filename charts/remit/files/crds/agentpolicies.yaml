@@ -120,6 +120,12 @@ spec:
                 items:
                   description: Holds a call for approval when all of its conditions hold.
                   properties:
+                    costUSDOver:
+                      description: The session's model calls have cost more than this many dollars.
+                      maximum: 1000000000.0
+                      minimum: 0.0
+                      nullable: true
+                      type: number
                     dataAtLeast:
                       description: The action touches data of this class, or a more sensitive one.
                       enum:

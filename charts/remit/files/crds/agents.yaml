@@ -44,6 +44,39 @@ spec:
           spec:
             description: 'An agent: the pods that may run as it, and what they may do.'
             properties:
+              baseline:
+                description: What a session is expected to do. The first call outside it is an anomaly.
+                nullable: true
+                properties:
+                  categories:
+                    description: Of the catalogue's categories.
+                    items:
+                      maxLength: 63
+                      minLength: 1
+                      type: string
+                    maxItems: 64
+                    nullable: true
+                    type: array
+                  costUSDPerSession:
+                    nullable: true
+                    properties:
+                      max:
+                        maximum: 1000000000.0
+                        minimum: 0.0
+                        type: number
+                    required:
+                    - max
+                    type: object
+                    x-kubernetes-preserve-unknown-fields: true
+                  tools:
+                    items:
+                      maxLength: 512
+                      type: string
+                    maxItems: 256
+                    nullable: true
+                    type: array
+                type: object
+                x-kubernetes-preserve-unknown-fields: true
               clearance:
                 description: 'Default: the parent Agent''s, or else the namespace''s default.'
                 enum:
@@ -55,11 +88,219 @@ spec:
                 - null
                 nullable: true
                 type: string
+              degradation:
+                description: What happens for each cause. None of it lifts a limit that the Agent inherits.
+                nullable: true
+                properties:
+                  anomaly:
+                    description: 'Default: Halt.'
+                    nullable: true
+                    properties:
+                      action:
+                        description: Halt ends the session, Pause holds its calls until a person approves one, Fallback fails this call or answers it with `value`, and Continue only records.
+                        enum:
+                        - Halt
+                        - Pause
+                        - Fallback
+                        - Continue
+                        type: string
+                      message:
+                        description: Said to the agent before Remit's own words.
+                        maxLength: 1024
+                        nullable: true
+                        type: string
+                      value:
+                        description: With Fallback, the text that an MCP tool call or a plain HTTP request gets in place of an error.
+                        maxLength: 16384
+                        nullable: true
+                        type: string
+                    required:
+                    - action
+                    type: object
+                    x-kubernetes-preserve-unknown-fields: true
+                  budgetExhausted:
+                    description: 'Tokens, cost, wall clock or sessions. Default: Halt.'
+                    nullable: true
+                    properties:
+                      action:
+                        description: Halt ends the session, Pause holds its calls until a person approves one, Fallback fails this call or answers it with `value`, and Continue only records.
+                        enum:
+                        - Halt
+                        - Pause
+                        - Fallback
+                        - Continue
+                        type: string
+                      message:
+                        description: Said to the agent before Remit's own words.
+                        maxLength: 1024
+                        nullable: true
+                        type: string
+                      value:
+                        description: With Fallback, the text that an MCP tool call or a plain HTTP request gets in place of an error.
+                        maxLength: 16384
+                        nullable: true
+                        type: string
+                    required:
+                    - action
+                    type: object
+                    x-kubernetes-preserve-unknown-fields: true
+                  iterationLimit:
+                    description: 'Model calls or tool calls. Default: Halt.'
+                    nullable: true
+                    properties:
+                      action:
+                        description: Halt ends the session, Pause holds its calls until a person approves one, Fallback fails this call or answers it with `value`, and Continue only records.
+                        enum:
+                        - Halt
+                        - Pause
+                        - Fallback
+                        - Continue
+                        type: string
+                      message:
+                        description: Said to the agent before Remit's own words.
+                        maxLength: 1024
+                        nullable: true
+                        type: string
+                      value:
+                        description: With Fallback, the text that an MCP tool call or a plain HTTP request gets in place of an error.
+                        maxLength: 16384
+                        nullable: true
+                        type: string
+                    required:
+                    - action
+                    type: object
+                    x-kubernetes-preserve-unknown-fields: true
+                  loopDetected:
+                    description: 'Default: as iterationLimit.'
+                    nullable: true
+                    properties:
+                      action:
+                        description: Halt ends the session, Pause holds its calls until a person approves one, Fallback fails this call or answers it with `value`, and Continue only records.
+                        enum:
+                        - Halt
+                        - Pause
+                        - Fallback
+                        - Continue
+                        type: string
+                      message:
+                        description: Said to the agent before Remit's own words.
+                        maxLength: 1024
+                        nullable: true
+                        type: string
+                      value:
+                        description: With Fallback, the text that an MCP tool call or a plain HTTP request gets in place of an error.
+                        maxLength: 16384
+                        nullable: true
+                        type: string
+                    required:
+                    - action
+                    type: object
+                    x-kubernetes-preserve-unknown-fields: true
+                  oversightTimeout:
+                    description: Nobody answered a hold in time. Halt, or Fallback (the default).
+                    nullable: true
+                    properties:
+                      action:
+                        description: Halt ends the session, Pause holds its calls until a person approves one, Fallback fails this call or answers it with `value`, and Continue only records.
+                        enum:
+                        - Halt
+                        - Pause
+                        - Fallback
+                        - Continue
+                        type: string
+                      message:
+                        description: Said to the agent before Remit's own words.
+                        maxLength: 1024
+                        nullable: true
+                        type: string
+                      value:
+                        description: With Fallback, the text that an MCP tool call or a plain HTTP request gets in place of an error.
+                        maxLength: 16384
+                        nullable: true
+                        type: string
+                    required:
+                    - action
+                    type: object
+                    x-kubernetes-preserve-unknown-fields: true
+                  subAgentDenied:
+                    description: 'A persona that is unknown, or outside its actions or parallelism. Default: Fallback.'
+                    nullable: true
+                    properties:
+                      action:
+                        description: Halt ends the session, Pause holds its calls until a person approves one, Fallback fails this call or answers it with `value`, and Continue only records.
+                        enum:
+                        - Halt
+                        - Pause
+                        - Fallback
+                        - Continue
+                        type: string
+                      message:
+                        description: Said to the agent before Remit's own words.
+                        maxLength: 1024
+                        nullable: true
+                        type: string
+                      value:
+                        description: With Fallback, the text that an MCP tool call or a plain HTTP request gets in place of an error.
+                        maxLength: 16384
+                        nullable: true
+                        type: string
+                    required:
+                    - action
+                    type: object
+                    x-kubernetes-preserve-unknown-fields: true
+                  toolError:
+                    description: 'A tool that fails or cannot be reached. Default: Continue.'
+                    nullable: true
+                    properties:
+                      action:
+                        description: Halt ends the session, Pause holds its calls until a person approves one, Fallback fails this call or answers it with `value`, and Continue only records.
+                        enum:
+                        - Halt
+                        - Pause
+                        - Fallback
+                        - Continue
+                        type: string
+                      message:
+                        description: Said to the agent before Remit's own words.
+                        maxLength: 1024
+                        nullable: true
+                        type: string
+                      value:
+                        description: With Fallback, the text that an MCP tool call or a plain HTTP request gets in place of an error.
+                        maxLength: 16384
+                        nullable: true
+                        type: string
+                    required:
+                    - action
+                    type: object
+                    x-kubernetes-preserve-unknown-fields: true
+                type: object
+                x-kubernetes-preserve-unknown-fields: true
               description:
                 description: What it is for.
                 maxLength: 2048
                 nullable: true
                 type: string
+              loops:
+                description: A call is a loop if the same one, with the same arguments, was made `repeats` times in the last `window` calls.
+                nullable: true
+                properties:
+                  repeats:
+                    description: 'Default: 3, or the window if that is less.'
+                    format: uint16
+                    maximum: 256.0
+                    minimum: 1.0
+                    nullable: true
+                    type: integer
+                  window:
+                    description: 'Default: 10.'
+                    format: uint16
+                    maximum: 256.0
+                    minimum: 1.0
+                    nullable: true
+                    type: integer
+                type: object
+                x-kubernetes-preserve-unknown-fields: true
               mandate:
                 description: What it may do. Without a parent, `allow` is required.
                 nullable: true
@@ -148,6 +389,18 @@ spec:
                             type: number
                         type: object
                         x-kubernetes-preserve-unknown-fields: true
+                      sessions:
+                        description: How many sessions may be opened.
+                        nullable: true
+                        properties:
+                          perDay:
+                            description: The most for a rolling 24 hours.
+                            format: uint64
+                            minimum: 0.0
+                            nullable: true
+                            type: integer
+                        type: object
+                        x-kubernetes-preserve-unknown-fields: true
                       tokens:
                         description: Model tokens, in and out.
                         nullable: true
@@ -179,9 +432,14 @@ spec:
                         type: object
                         x-kubernetes-preserve-unknown-fields: true
                       wallClock:
-                        description: How long a session may last.
+                        description: How long a session may last, and all sessions together.
                         nullable: true
                         properties:
+                          perDay:
+                            description: The most for a rolling 24 hours.
+                            maxLength: 64
+                            nullable: true
+                            type: string
                           perSession:
                             description: The most for one session.
                             maxLength: 64
@@ -323,6 +581,102 @@ spec:
                 nullable: true
                 pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
                 type: string
+              personas:
+                description: Sub-agents under this Agent's identity, named by the header Remit-Persona. They spend its budget.
+                nullable: true
+                properties:
+                  allow:
+                    description: The only personas that there are.
+                    items:
+                      properties:
+                        actions:
+                          description: 'The only tools that it may call, of those that the Agent may. Default: all of those.'
+                          items:
+                            maxLength: 512
+                            type: string
+                          maxItems: 256
+                          nullable: true
+                          type: array
+                        budget:
+                          description: A persona's share of its session's budget.
+                          nullable: true
+                          properties:
+                            costUSD:
+                              nullable: true
+                              properties:
+                                perSession:
+                                  description: The most for one session.
+                                  maximum: 1000000000.0
+                                  minimum: 0.0
+                                  nullable: true
+                                  type: number
+                              type: object
+                              x-kubernetes-preserve-unknown-fields: true
+                            tokens:
+                              nullable: true
+                              properties:
+                                perSession:
+                                  description: The most for one session.
+                                  format: uint64
+                                  minimum: 0.0
+                                  nullable: true
+                                  type: integer
+                              type: object
+                              x-kubernetes-preserve-unknown-fields: true
+                          type: object
+                          x-kubernetes-preserve-unknown-fields: true
+                        maxParallel:
+                          description: The most calls that it may have in flight in a session.
+                          format: uint32
+                          minimum: 0.0
+                          nullable: true
+                          type: integer
+                        name:
+                          maxLength: 63
+                          minLength: 1
+                          type: string
+                      required:
+                      - name
+                      type: object
+                      x-kubernetes-preserve-unknown-fields: true
+                    maxItems: 64
+                    type: array
+                    x-kubernetes-list-map-keys:
+                    - name
+                    x-kubernetes-list-type: map
+                  maxConcurrent:
+                    description: The most calls that all personas of a session may have in flight.
+                    format: uint32
+                    minimum: 0.0
+                    nullable: true
+                    type: integer
+                required:
+                - allow
+                type: object
+                x-kubernetes-preserve-unknown-fields: true
+              session:
+                description: What tells sessions apart. Without it, and for calls without the header, the pod is one session.
+                nullable: true
+                properties:
+                  header:
+                    description: The header whose value names a session.
+                    maxLength: 128
+                    nullable: true
+                    pattern: ^[-a-zA-Z0-9]+$
+                    type: string
+                  idleTimeout:
+                    description: 'A session with a key ends after this long without a call. Default: 30m.'
+                    maxLength: 64
+                    nullable: true
+                    type: string
+                  userHeader:
+                    description: A header whose value is recorded as the user, on the agent's own word.
+                    maxLength: 128
+                    nullable: true
+                    pattern: ^[-a-zA-Z0-9]+$
+                    type: string
+                type: object
+                x-kubernetes-preserve-unknown-fields: true
               workload:
                 description: The pods that may run as this Agent.
                 properties:
@@ -499,6 +853,20 @@ spec:
               spiffeID:
                 nullable: true
                 type: string
+              usage:
+                description: What it and the Agents beneath it spent in the last 24 hours, to two digits. `remit usage` is exact.
+                nullable: true
+                properties:
+                  costUSD:
+                    type: string
+                  tokens:
+                    format: uint64
+                    minimum: 0.0
+                    type: integer
+                required:
+                - costUSD
+                - tokens
+                type: object
             type: object
         required:
         - spec

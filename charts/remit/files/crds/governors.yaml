@@ -209,6 +209,18 @@ spec:
                                 type: number
                             type: object
                             x-kubernetes-preserve-unknown-fields: true
+                          sessions:
+                            description: How many sessions may be opened.
+                            nullable: true
+                            properties:
+                              perDay:
+                                description: The most for a rolling 24 hours.
+                                format: uint64
+                                minimum: 0.0
+                                nullable: true
+                                type: integer
+                            type: object
+                            x-kubernetes-preserve-unknown-fields: true
                           tokens:
                             description: Model tokens, in and out.
                             nullable: true
@@ -240,9 +252,14 @@ spec:
                             type: object
                             x-kubernetes-preserve-unknown-fields: true
                           wallClock:
-                            description: How long a session may last.
+                            description: How long a session may last, and all sessions together.
                             nullable: true
                             properties:
+                              perDay:
+                                description: The most for a rolling 24 hours.
+                                maxLength: 64
+                                nullable: true
+                                type: string
                               perSession:
                                 description: The most for one session.
                                 maxLength: 64
@@ -466,6 +483,18 @@ spec:
                                 type: number
                             type: object
                             x-kubernetes-preserve-unknown-fields: true
+                          sessions:
+                            description: How many sessions may be opened.
+                            nullable: true
+                            properties:
+                              perDay:
+                                description: The most for a rolling 24 hours.
+                                format: uint64
+                                minimum: 0.0
+                                nullable: true
+                                type: integer
+                            type: object
+                            x-kubernetes-preserve-unknown-fields: true
                           tokens:
                             description: Model tokens, in and out.
                             nullable: true
@@ -497,9 +526,14 @@ spec:
                             type: object
                             x-kubernetes-preserve-unknown-fields: true
                           wallClock:
-                            description: How long a session may last.
+                            description: How long a session may last, and all sessions together.
                             nullable: true
                             properties:
+                              perDay:
+                                description: The most for a rolling 24 hours.
+                                maxLength: 64
+                                nullable: true
+                                type: string
                               perSession:
                                 description: The most for one session.
                                 maxLength: 64
@@ -723,6 +757,18 @@ spec:
                                 type: number
                             type: object
                             x-kubernetes-preserve-unknown-fields: true
+                          sessions:
+                            description: How many sessions may be opened.
+                            nullable: true
+                            properties:
+                              perDay:
+                                description: The most for a rolling 24 hours.
+                                format: uint64
+                                minimum: 0.0
+                                nullable: true
+                                type: integer
+                            type: object
+                            x-kubernetes-preserve-unknown-fields: true
                           tokens:
                             description: Model tokens, in and out.
                             nullable: true
@@ -754,9 +800,14 @@ spec:
                             type: object
                             x-kubernetes-preserve-unknown-fields: true
                           wallClock:
-                            description: How long a session may last.
+                            description: How long a session may last, and all sessions together.
                             nullable: true
                             properties:
+                              perDay:
+                                description: The most for a rolling 24 hours.
+                                maxLength: 64
+                                nullable: true
+                                type: string
                               perSession:
                                 description: The most for one session.
                                 maxLength: 64
@@ -980,6 +1031,18 @@ spec:
                                 type: number
                             type: object
                             x-kubernetes-preserve-unknown-fields: true
+                          sessions:
+                            description: How many sessions may be opened.
+                            nullable: true
+                            properties:
+                              perDay:
+                                description: The most for a rolling 24 hours.
+                                format: uint64
+                                minimum: 0.0
+                                nullable: true
+                                type: integer
+                            type: object
+                            x-kubernetes-preserve-unknown-fields: true
                           tokens:
                             description: Model tokens, in and out.
                             nullable: true
@@ -1011,9 +1074,14 @@ spec:
                             type: object
                             x-kubernetes-preserve-unknown-fields: true
                           wallClock:
-                            description: How long a session may last.
+                            description: How long a session may last, and all sessions together.
                             nullable: true
                             properties:
+                              perDay:
+                                description: The most for a rolling 24 hours.
+                                maxLength: 64
+                                nullable: true
+                                type: string
                               perSession:
                                 description: The most for one session.
                                 maxLength: 64
@@ -1237,6 +1305,18 @@ spec:
                                 type: number
                             type: object
                             x-kubernetes-preserve-unknown-fields: true
+                          sessions:
+                            description: How many sessions may be opened.
+                            nullable: true
+                            properties:
+                              perDay:
+                                description: The most for a rolling 24 hours.
+                                format: uint64
+                                minimum: 0.0
+                                nullable: true
+                                type: integer
+                            type: object
+                            x-kubernetes-preserve-unknown-fields: true
                           tokens:
                             description: Model tokens, in and out.
                             nullable: true
@@ -1268,9 +1348,14 @@ spec:
                             type: object
                             x-kubernetes-preserve-unknown-fields: true
                           wallClock:
-                            description: How long a session may last.
+                            description: How long a session may last, and all sessions together.
                             nullable: true
                             properties:
+                              perDay:
+                                description: The most for a rolling 24 hours.
+                                maxLength: 64
+                                nullable: true
+                                type: string
                               perSession:
                                 description: The most for one session.
                                 maxLength: 64
@@ -1478,6 +1563,50 @@ spec:
                 nullable: true
                 pattern: ^https://[a-z0-9]([-.a-z0-9]*[a-z0-9])?(:[0-9]{1,5})?$
                 type: string
+              prices:
+                description: What models cost. These come before the built-in list.
+                items:
+                  description: What a model costs, in dollars for a million tokens.
+                  properties:
+                    cacheWrite:
+                      description: 'Default: as input.'
+                      maximum: 1000000000.0
+                      minimum: 0.0
+                      nullable: true
+                      type: number
+                    cachedInput:
+                      description: 'Default: as input.'
+                      maximum: 1000000000.0
+                      minimum: 0.0
+                      nullable: true
+                      type: number
+                    input:
+                      maximum: 1000000000.0
+                      minimum: 0.0
+                      type: number
+                    maxOutputTokens:
+                      description: 'The most that it writes when a request sets no cap. Default: 128000.'
+                      format: uint64
+                      minimum: 0.0
+                      nullable: true
+                      type: integer
+                    model:
+                      description: The model's name, which may end in `*`. The longest match wins, also over the built-in list.
+                      maxLength: 512
+                      type: string
+                    output:
+                      description: Thinking is output too.
+                      maximum: 1000000000.0
+                      minimum: 0.0
+                      type: number
+                  required:
+                  - input
+                  - model
+                  - output
+                  type: object
+                  x-kubernetes-preserve-unknown-fields: true
+                maxItems: 256
+                type: array
               registries:
                 description: How to reach image registries.
                 items:

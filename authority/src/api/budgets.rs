@@ -1,0 +1,38 @@
+//! Sidecars draw on the ledger, and people read it.
+
+use axum::Json;
+use axum::extract::State;
+use jiff::Timestamp;
+use remit_core::budget::{Balance, Draw, Slice};
+
+use super::Shared;
+use super::callers::{AgentSidecar, Auditor};
+use crate::refusal::Refusal;
+use crate::spending::accounts_in;
+
+pub(super) async fn draw(
+    State(authority): Shared,
+    caller: AgentSidecar,
+    Json(draw): Json<Draw>,
+) -> Result<Json<Slice>, Refusal> {
+    let accounts = authority.leases.bundle(&caller.agent).map(|signed| accounts_in(&signed));
+    let accounts = accounts.filter(|accounts| !accounts.is_empty()).ok_or(Refusal::OutOfSync)?;
+    let slice = authority
+        .store
+        .with(move |store| store.draw(&draw, &accounts, Timestamp::now().as_second()))
+        .await;
+    authority.spending.note_draw();
+    slice.map(Json)
+}
+
+pub(super) async fn usage(
+    State(authority): Shared,
+    auditor: Auditor,
+) -> Result<Json<Vec<Balance>>, Refusal> {
+    let mut balances =
+        authority.store.with(|store| store.balances(Timestamp::now().as_second())).await?;
+    balances.retain(|balance| {
+        auditor.only.as_deref().is_none_or(|only| balance.account.namespace() == only)
+    });
+    Ok(Json(balances))
+}
