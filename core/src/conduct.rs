@@ -206,6 +206,12 @@ impl Cause {
     }
 }
 
+impl Remedy {
+    pub fn in_adl(self) -> String {
+        format!("{self:?}").to_lowercase()
+    }
+}
+
 impl Loops {
     pub fn window(self) -> usize {
         self.window.unwrap_or(10).min(MAX_LOOP_WINDOW).into()

@@ -270,7 +270,7 @@ impl Judge<'_> {
             }
             remedy => remedy,
         };
-        let (action, rule) = (format!("{remedy:?}").to_lowercase(), rule.map(Rule::to_string));
+        let (action, rule) = (remedy.in_adl(), rule.map(Rule::to_string));
         let event = Governance {
             cause: cause.in_adl().into(),
             action,

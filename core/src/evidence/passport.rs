@@ -6,11 +6,23 @@ use serde_json::{Map, Value, json};
 
 use crate::{
     bundle::Bundle,
+    conduct::{Cause, Conduct, Persona},
     mandate::{Mode, ceiling},
+    units::Duration,
 };
 
 /// Where a passport keeps what ADL has no member for.
 const EXTENSION: &str = "/extensions/dev.remit";
+
+/// ADL halts wherever a passport is silent, so the defaults are stated too.
+const CAUSES: [Cause; 6] = [
+    Cause::BudgetExhausted,
+    Cause::IterationLimit,
+    Cause::Anomaly,
+    Cause::SubAgentDenied,
+    Cause::OversightTimeout,
+    Cause::ToolError,
+];
 
 pub fn of(bundle: &Bundle, governor: &str, description: Option<&str>, now: Timestamp) -> Value {
     let Bundle { namespace, agent, chain, .. } = bundle;
@@ -22,8 +34,13 @@ pub fn of(bundle: &Bundle, governor: &str, description: Option<&str>, now: Times
             .map(|least| json!(least.value))
             .filter(|usd: &Value| usd.as_f64() > Some(0.0))
     };
-    let seconds =
-        chain.least(&ceiling::WALL_CLOCK_PER_SESSION).map(|least| least.value.to_std().as_secs());
+    let seconds = |ceiling| {
+        chain
+            .least::<Duration>(ceiling)
+            .map(|least| least.value.to_std().as_secs())
+            .filter(|seconds| *seconds > 0)
+    };
+    let conduct = &bundle.conduct;
     let granted =
         || bundle.catalogue.iter().filter(|upstream| chain.names_upstream(&upstream.name));
     let data = chain.least(&ceiling::DATA).map(|least| format!("{:?}", least.value).to_lowercase());
@@ -42,16 +59,18 @@ pub fn of(bundle: &Bundle, governor: &str, description: Option<&str>, now: Times
         "data_classification": {"sensitivity": data.as_deref().unwrap_or("public")},
         "permissions": {
             "network": {"allowed_hosts": Vec::from_iter(granted().map(|upstream| upstream.url.host.to_string()))},
-            "resource_limits": {"budget": {
+            "resource_limits": {"max_concurrent": conduct.personas.as_ref().and_then(|personas| personas.max_concurrent).filter(|most| *most > 0), "budget": {
                 "tokens": {"per_session": count(&ceiling::TOKENS_PER_SESSION), "per_day": count(&ceiling::TOKENS_PER_DAY)},
                 "cost_usd": {"per_session": usd(&ceiling::COST_PER_SESSION), "per_day": usd(&ceiling::COST_PER_DAY)},
-                "wall_clock_sec": {"per_session": seconds.filter(|seconds| *seconds > 0)},
+                "wall_clock_sec": {"per_session": seconds(&ceiling::WALL_CLOCK_PER_SESSION), "per_day": seconds(&ceiling::WALL_CLOCK_PER_DAY)},
             }},
+            "sub_agents": conduct.personas.as_ref().map(|personas| Vec::from_iter(personas.allow.iter().map(sub_agent))),
         },
         "runtime": {"tool_invocation": {
             "max_iterations": count(&ceiling::ITERATIONS_PER_SESSION),
             "max_tool_calls_per_session": count(&ceiling::TOOL_CALLS_PER_SESSION),
-        }},
+            "loop_detection": conduct.loops.map(|loops| json!({"window": loops.window().max(2), "on_detected": response(conduct, Cause::LoopDetected)})),
+        }, "degradation": Map::from_iter(CAUSES.map(|cause| (cause.in_adl().into(), response(conduct, cause))))},
         "security": {"attestation": {
             "type": "third_party",
             "issuer": governor,
@@ -61,13 +80,32 @@ pub fn of(bundle: &Bundle, governor: &str, description: Option<&str>, now: Times
         "extensions": {"dev.remit": {
             "spiffeID": bundle.spiffe_id,
             "clearance": bundle.clearance,
-            "tier": if bundle.mode_at(now) == Mode::Monitor { Tier::R1 } else { Tier::R2 },
+            "tier": if bundle.mode_at(now) == Mode::Monitor { Tier::R1 } else if conduct.baseline.is_some() { Tier::R3 } else { Tier::R2 },
+            "baseline": conduct.baseline,
             "mandate": Vec::from_iter(limits),
             "policies": Vec::from_iter(bundle.policies.iter().map(|policy| policy.rule.to_string())),
         }},
     });
     drop_unset(&mut passport);
     passport
+}
+
+fn response(conduct: &Conduct, cause: Cause) -> Value {
+    let declared = conduct.response(cause);
+    let (message, value) = declared.map(|response| (&response.message, &response.value)).unzip();
+    json!({"action": conduct.remedy(cause).in_adl(), "message": message, "value": value})
+}
+
+fn sub_agent(persona: &Persona) -> Value {
+    let share = persona.budget.map(|share| {
+        let tokens = share.tokens.and_then(|cap| cap.per_session).filter(|most| *most > 0);
+        let cost = share.cost.and_then(|cap| cap.per_session).filter(|most| most.micros() > 0);
+        json!({"tokens": {"per_session": tokens}, "cost_usd": {"per_session": cost}})
+    });
+    let parallel = persona.max_parallel.filter(|most| *most > 0);
+    let mut agent = json!({"name": persona.name, "tools": persona.actions, "max_parallel": parallel, "budget_share": share});
+    drop_unset(&mut agent);
+    agent
 }
 
 /// The tier that a passport's sessions are enforced at.

@@ -168,7 +168,6 @@ impl Sessions {
         if counters.halt.is_none() && counters.opened.is_some() {
             let entry = Entry {
                 decision: Decision::Allow,
-                tool: "session:end".into(),
                 principal_id: terms.bundle().principal.clone(),
                 policy_name: terms.bundle().spiffe_id.clone(),
                 revision: Some(terms.bundle().revision),
@@ -186,7 +185,10 @@ impl Sessions {
     pub(super) fn save(&self, terms: &Terms, open: &Open) {
         let bundle = terms.bundle();
         let counts = |cap: &ceiling::Ceiling<ceiling::Bound>| {
-            cap.field.contains("ession") && bundle.chain.least(cap).is_some()
+            (cap.field.ends_with("perSession")
+                || [ceiling::SESSIONS_PER_DAY.field, ceiling::WALL_CLOCK_PER_DAY.field]
+                    .contains(&cap.field))
+                && bundle.chain.least(cap).is_some()
         };
         let matters = || {
             !bundle.conduct.is_empty()
