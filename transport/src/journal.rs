@@ -2,7 +2,11 @@
 //!
 //! Admission must work while the authority is down, so this waits in memory and never blocks.
 
-use std::{collections::VecDeque, sync::Arc, time::Duration};
+use std::{
+    collections::{HashSet, VecDeque},
+    sync::Arc,
+    time::Duration,
+};
 
 use jiff::Timestamp;
 use parking_lot::Mutex;
@@ -30,18 +34,23 @@ struct Shared {
 
 #[derive(Default)]
 struct Queue {
-    /// Each as JSON.
-    waiting: VecDeque<String>,
+    /// The key and the JSON of each.
+    waiting: VecDeque<(String, String)>,
+    keys: HashSet<String>,
     bytes: usize,
     lost: u64,
 }
 
 impl Queue {
     fn push(&mut self, submission: &Submission) {
+        if self.keys.contains(&submission.key) {
+            return;
+        }
         match serde_json::to_string(submission) {
             Ok(json) if json.len() <= MAX_ENTRY / 2 && self.bytes + json.len() <= CAPACITY => {
                 self.bytes += json.len();
-                self.waiting.push_back(json);
+                self.keys.insert(submission.key.clone());
+                self.waiting.push_back((submission.key.clone(), json));
             }
             _ => {
                 if self.lost == 0 {
@@ -59,12 +68,16 @@ impl Queue {
             bytes += json.len();
             bytes <= MAX_ENTRY
         };
-        let batch: Vec<_> = self.waiting.iter().map(String::as_str).take_while(fits).collect();
+        let batch: Vec<_> =
+            self.waiting.iter().map(|(_, json)| json.as_str()).take_while(fits).collect();
         (format!("[{}]", batch.join(",")), batch.len())
     }
 
     fn forget(&mut self, count: usize) -> std::io::Result<()> {
-        self.bytes -= self.waiting.drain(..count).map(|json| json.len()).sum::<usize>();
+        for (key, json) in self.waiting.drain(..count) {
+            self.keys.remove(&key);
+            self.bytes -= json.len();
+        }
         if self.lost > 0 {
             let (key, event) =
                 (random::uuid()?.to_string(), Event::Gap { lost: std::mem::take(&mut self.lost) });
@@ -147,7 +160,10 @@ mod tests {
             event,
         };
         let (mut queue, mut sent) = (Queue::default(), Vec::new());
-        (0..60).for_each(|_| queue.push(&large));
+        // The second of each that waits takes no room.
+        for key in (0..40).chain(0..60) {
+            queue.push(&Submission { key: key.to_string(), ..large.clone() });
+        }
         while let (body, count @ 1..) = queue.batch() {
             assert!(body.len() < 2 * MAX_ENTRY);
             sent.extend(serde_json::from_str::<Vec<Submission>>(&body).unwrap());

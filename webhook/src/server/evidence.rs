@@ -29,7 +29,7 @@ pub(super) fn admission(request: &Request, notices: &[Notice]) -> Option<Submiss
         .or(text("/metadata/name"))
         .or(text("/metadata/generateName"));
     let lists = ["initContainers", "containers", "ephemeralContainers"]
-        .map(|list| written["spec"][list].as_array());
+        .map(|list| written.pointer(&format!("/spec/{list}"))?.as_array());
     let images =
         lists.into_iter().flatten().flatten().filter_map(|container| container["image"].as_str());
     let findings = notices.iter().filter(|notice| notice.severity != Severity::Warn);
@@ -48,7 +48,10 @@ pub(super) fn admission(request: &Request, notices: &[Notice]) -> Option<Submiss
     Some(match object {
         Some(object) => object.submission(key, event),
         None => {
-            let agent = written["metadata"]["labels"][AGENT_LABEL].as_str().map(clip);
+            let agent = written
+                .pointer("/metadata/labels")
+                .and_then(|labels| labels.get(AGENT_LABEL)?.as_str())
+                .map(clip);
             Submission {
                 key,
                 namespace: request.namespace.clone(),
