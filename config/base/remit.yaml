@@ -118,6 +118,7 @@ rules:
   - {apiGroups: [""], resources: [serviceaccounts], verbs: [list, watch]}
   - {apiGroups: [""], resources: [serviceaccounts], resourceNames: [remit-auditor], verbs: [create, patch]}
   - {apiGroups: [networking.k8s.io], resources: [networkpolicies], verbs: [list, watch, create, patch, delete]}
+  - {apiGroups: [spire.spiffe.io], resources: [clusterspiffeids], verbs: [list, watch, create, patch, delete]}
   - {apiGroups: [events.k8s.io], resources: [events], verbs: [create, patch]}
   - {apiGroups: [authentication.k8s.io], resources: [tokenreviews], verbs: [create]}
   - apiGroups: [admissionregistration.k8s.io]
@@ -186,6 +187,7 @@ metadata:
   labels: {app.kubernetes.io/name: remit, app.kubernetes.io/component: operator}
 rules:
   - {apiGroups: [""], resources: [secrets, persistentvolumeclaims], verbs: [get, list, watch, create, patch]}
+  - {apiGroups: [cert-manager.io], resources: [certificaterequests], verbs: [get, list, watch, create, delete]}
   - {apiGroups: [apps], resources: [deployments], verbs: [list, watch, create, patch]}
 ---
 # Source: remit/templates/people.yaml

@@ -66,7 +66,8 @@ impl FromStr for AgentName {
     }
 }
 
-/// Sidecar to operator: `POST /v1/svid`.
+/// Sidecar to operator: `POST /v1/svid` for the SVID that upstreams see, and `POST /v1/pass` for the one that the
+/// authority sees, which is always the built-in CA's.
 #[derive(Serialize, Deserialize)]
 pub struct SvidRequest {
     /// The pod-bound service account token.
@@ -82,6 +83,8 @@ pub struct SvidResponse {
     pub certificate: String,
     /// A span and not a date, so that a node with a wrong clock still renews in time.
     pub lifetime_seconds: u64,
+    /// PEM: what its issuer's other certificates chain to.
+    pub roots: String,
 }
 
 /// Sidecar to authority: `PUT /v1/sidecars/{id}`.

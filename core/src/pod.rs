@@ -1,6 +1,6 @@
 //! What the webhook puts in a pod, and the sidecar expects to find there.
 
-use crate::signed::KeySet;
+use crate::signed::{KeySet, SigningKey};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
@@ -33,6 +33,8 @@ pub const TOKEN_FILE: &str = "token";
 pub const BUNDLE_DIR: &str = "/var/run/remit/bundle";
 pub const BUNDLE_FILE: &str = "bundle.jws";
 pub const CREDENTIALS_DIR: &str = "/var/run/remit/credentials";
+/// Holds the Workload API's socket, in pods that were admitted under SPIRE.
+pub const SPIFFE_DIR: &str = "/var/run/remit/spiffe";
 /// The only folder that the agent's containers see too.
 pub const CA_DIR: &str = "/var/run/remit/ca";
 /// The pod's own CA.
@@ -59,11 +61,59 @@ pub enum Capture {
 }
 
 /// Whom a sidecar believes. It is part of the pod's spec, which nobody can change once it is admitted.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Trust {
     /// PEM roots of Remit's own servers and of SVIDs.
     pub ca: String,
     pub bundle_keys: KeySet,
     pub trust_domain: String,
+    /// A bundle key's signature over `ca`, in hex.
+    #[serde(default)]
+    pub endorsement: String,
+}
+
+impl Trust {
+    pub fn endorsed_by(self, key: &SigningKey) -> Self {
+        Self { endorsement: hex::encode(key.sign_bytes(&self.endorsed_bytes())), ..self }
+    }
+
+    /// Whether `other` is this, one step of CA rotation earlier or later. Webhook replicas learn of each step apart.
+    pub fn is_neighbour(&self, other: &Self) -> bool {
+        let signature = hex::decode(&other.endorsement).unwrap_or_default();
+        let mut roots = self.ca.split_inclusive("-----END CERTIFICATE-----").map(str::trim);
+        (&self.bundle_keys, &self.trust_domain) == (&other.bundle_keys, &other.trust_domain)
+            && self
+                .bundle_keys
+                .0
+                .iter()
+                .any(|key| key.verifies(&other.endorsed_bytes(), &signature))
+            && roots.any(|root| !root.is_empty() && other.ca.contains(root))
+    }
+
+    fn endorsed_bytes(&self) -> Vec<u8> {
+        ["remit.dev/roots/v1\n", &self.ca].concat().into_bytes()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_neighbour_shares_a_root_and_is_the_operators() {
+        let operator = SigningKey::from_seed(&[1; 32]);
+        let trust = |roots: [&str; 2], key: &SigningKey| {
+            let ca = roots.map(|root| format!("{root}\n-----END CERTIFICATE-----\n")).concat();
+            Trust { ca, bundle_keys: KeySet(vec![operator.public()]), ..Trust::default() }
+                .endorsed_by(key)
+        };
+        let own = trust(["2", "3"], &operator);
+        assert!(
+            own.is_neighbour(&trust(["1", "2"], &operator))
+                && own.is_neighbour(&trust(["3", "4"], &operator))
+        );
+        assert!(!own.is_neighbour(&trust(["0", "1"], &operator)));
+        assert!(!own.is_neighbour(&trust(["3", "4"], &SigningKey::from_seed(&[2; 32]))));
+    }
 }

@@ -19,6 +19,7 @@ const SKEW: Duration = Duration::from_secs(300);
 
 pub(crate) struct Ca {
     root: Credential,
+    trusted: String,
     issuer: Issuer<'static, KeyPair>,
 }
 
@@ -45,19 +46,25 @@ impl Server {
 
 impl Ca {
     pub(crate) fn generate_root() -> anyhow::Result<Credential> {
-        let mut params = params("Remit CA", ROOT_LIFETIME)?;
+        let mut params =
+            params(&format!("Remit CA {}", remit_transport::random::uuid()?), ROOT_LIFETIME)?;
         params.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
         params.key_usages = vec![KeyUsagePurpose::KeyCertSign, KeyUsagePurpose::CrlSign];
         let key = KeyPair::generate()?;
         Ok(Credential { certificate: params.self_signed(&key)?.pem(), key: key.serialize_pem() })
     }
 
-    pub(crate) fn new(root: Credential) -> anyhow::Result<Self> {
+    pub(crate) fn new(root: Credential, trusted: String) -> anyhow::Result<Self> {
         let issuer = Issuer::from_ca_cert_pem(&root.certificate, KeyPair::from_pem(&root.key)?)?;
-        Ok(Self { root, issuer })
+        Ok(Self { root, trusted, issuer })
     }
 
-    pub(crate) fn root(&self) -> &str {
+    /// PEM: the root that signs, and the one before or after it.
+    pub(crate) fn trusted(&self) -> &str {
+        &self.trusted
+    }
+
+    pub(crate) fn signer(&self) -> &str {
         &self.root.certificate
     }
 
@@ -96,7 +103,7 @@ impl Ca {
             let read = |pem: &str| {
                 x509_parser::pem::parse_x509_pem(pem.as_bytes()).ok().map(|(_, pem)| pem)
             };
-            let (leaf, root) = (read(&credential.certificate)?, read(self.root())?);
+            let (leaf, root) = (read(&credential.certificate)?, read(self.signer())?);
             let (leaf, root) = (leaf.parse_x509().ok()?, root.parse_x509().ok()?);
             let names = &leaf.subject_alternative_name().ok()??.value.general_names;
             Some(
@@ -143,7 +150,7 @@ mod tests {
     use super::*;
 
     fn ca() -> Ca {
-        Ca::new(Ca::generate_root().unwrap()).unwrap()
+        Ca::new(Ca::generate_root().unwrap(), String::new()).unwrap()
     }
 
     #[test]

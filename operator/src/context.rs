@@ -21,6 +21,7 @@ use serde_json::{Value, json};
 
 use crate::Config;
 use crate::bundles::Bundles;
+use crate::controllers;
 use crate::keys::{Keys, OwnCertificate};
 use crate::metrics::Metrics;
 use crate::mirror::Mirror;
@@ -60,6 +61,7 @@ pub(crate) struct Context {
     pub(crate) deployments: Owned,
     pub(crate) mutating: Owned,
     pub(crate) validating: Owned,
+    pub(crate) spiffe_ids: Owned,
 
     /// What the webhook configurations were last seen to select.
     pub(crate) registered: Mutex<Option<Registration>>,
@@ -83,7 +85,7 @@ impl Context {
         let keys = Keys::load(&client, &config.namespace).await?;
         let (metrics, cache) = (Metrics::register(registry)?, Cache::new(client.clone()));
         let own = OwnCertificate::new(
-            &keys.ca,
+            &keys.ca(),
             &config.namespace,
             cache.read().governor().trust_domain(),
         )?;
@@ -108,6 +110,7 @@ impl Context {
             deployments: Owned::new::<Deployment>(&client, home, writes),
             mutating: Owned::new::<MutatingWebhookConfiguration>(&client, None, writes),
             validating: Owned::new::<ValidatingWebhookConfiguration>(&client, None, writes),
+            spiffe_ids: Owned::of(controllers::spire::resource(), &client, None, writes),
             registered: Mutex::default(),
             usage: Default::default(),
             out_of_sync: Mutex::new(Some("the operator has just started".into())),

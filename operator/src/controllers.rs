@@ -8,6 +8,7 @@ mod egress;
 mod exemption;
 mod governor;
 mod kill_switch;
+pub(crate) mod spire;
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -161,6 +162,7 @@ async fn watch_builtin_kinds(context: &Context) {
     tokio::join!(
         pods,
         namespaces,
+        spire::follow(context),
         context.config_maps.follow(agent_by(bundle_config_map(""))),
         context.network_policies.follow(agent_by(egress::policy_name(""))),
         context.service_accounts.follow(|(namespace, _)| queue.add(Key::namespace(namespace))),

@@ -1,10 +1,12 @@
 //! The operator's keys, made once and kept in a Secret that outlives an uninstall.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
-use anyhow::Context;
+use anyhow::Context as _;
 use base64::Engine;
 use base64::engine::general_purpose::{STANDARD as BASE64, URL_SAFE_NO_PAD as BASE64URL};
+use jiff::Timestamp;
 use k8s_openapi::api::core::v1::Secret;
 use kube::api::PostParams;
 use kube::{Api, Client};
@@ -17,14 +19,16 @@ use serde_json::{Value, json};
 use time::OffsetDateTime;
 
 use crate::ca::{Ca, Server};
-use crate::context::OPERATOR;
+use crate::context::{Context, OPERATOR};
+use crate::rotation::Roots;
 
-pub(crate) const SECRET: &str = "remit-keys";
+const SECRET: &str = "remit-keys";
+const ROOTS: &str = "roots.json";
 
 pub(crate) type Files = BTreeMap<&'static str, String>;
 
 pub(crate) struct Keys {
-    pub(crate) ca: Ca,
+    roots: Mutex<(Roots, Arc<Ca>)>,
     pub(crate) bundle: SigningKey,
     /// Checks what the webhook signs.
     pub(crate) stamps: KeySet,
@@ -56,15 +60,9 @@ impl Keys {
     }
 
     fn generate() -> anyhow::Result<Files> {
-        let (root, seed) =
-            (Ca::generate_root()?, || random::bytes::<32>().map(|seed| BASE64URL.encode(seed)));
-        Ok([
-            ("ca.crt", root.certificate),
-            ("ca.key", root.key),
-            ("bundle.key", seed()?),
-            ("stamp.key", seed()?),
-        ]
-        .into())
+        let seed = || random::bytes::<32>().map(|seed| BASE64URL.encode(seed));
+        let roots = serde_json::to_string(&Roots::first(Timestamp::now())?)?;
+        Ok([(ROOTS, roots), ("bundle.key", seed()?), ("stamp.key", seed()?)].into())
     }
 
     fn read(secret: &Value) -> anyhow::Result<Self> {
@@ -75,8 +73,10 @@ impl Keys {
             anyhow::Ok(text)
         };
         let stamp_seed = read("stamp.key")?;
+        let roots: Roots = serde_json::from_str(&read(ROOTS)?)?;
+        let ca = Arc::new(roots.ca(Timestamp::now())?);
         Ok(Self {
-            ca: Ca::new(Credential { certificate: read("ca.crt")?, key: read("ca.key")? })?,
+            roots: Mutex::new((roots, ca)),
             bundle: read("bundle.key")?.parse()?,
             stamps: KeySet(vec![stamp_seed.parse::<SigningKey>()?.public()]),
             stamp_seed,
@@ -88,9 +88,24 @@ impl Keys {
         KeySet(vec![self.bundle.public()])
     }
 
-    /// The Secret that these keys came from, to put back if it is deleted: running pods trust no others.
-    pub(crate) fn secret(&self, namespace: &str) -> Value {
-        secret(namespace, SECRET, &self.files)
+    pub(crate) fn ca(&self) -> Arc<Ca> {
+        Arc::clone(&self.roots.lock().1)
+    }
+
+    /// Takes whichever step of CA rotation is due, and says when the next is.
+    ///
+    /// A new root is stored before it is used. This also puts the Secret back if it is deleted: running pods trust no
+    /// other keys.
+    pub(crate) async fn rotate(&self, context: &Context) -> anyhow::Result<Timestamp> {
+        let (period, now) =
+            (context.cache.read().governor().ca_rotation().to_std(), Timestamp::now());
+        let roots = self.roots.lock().0.advanced(period, now)?;
+        let mut files = self.files.clone();
+        files.insert(ROOTS, serde_json::to_string(&roots)?);
+        context.secrets.ensure(secret(&context.config.namespace, SECRET, &files)).await?;
+        let (ca, next) = (Arc::new(roots.ca(now)?), roots.next_step(period, now)?);
+        *self.roots.lock() = (roots, ca);
+        Ok(next)
     }
 }
 
@@ -108,14 +123,27 @@ pub(crate) fn secret_file(secret: &Value, name: &str) -> Option<String> {
 /// The certificate that the operator serves SVIDs with and shows to the authority. It lives only in memory.
 pub(crate) struct OwnCertificate {
     tls: ServerTls,
-    current: Mutex<(Credential, reqwest::Client)>,
+    current: Mutex<Current>,
+}
+
+struct Current {
+    credential: Credential,
+    trusted: String,
+    client: reqwest::Client,
+}
+
+impl Current {
+    fn issue(ca: &Ca, server: &Server) -> anyhow::Result<Self> {
+        let credential = ca.issue_server(server)?;
+        let client = tls::client(ca.trusted(), Some(&credential), Lookup::default())?;
+        Ok(Self { credential, trusted: ca.trusted().to_owned(), client })
+    }
 }
 
 impl OwnCertificate {
     pub(crate) fn new(ca: &Ca, namespace: &str, trust_domain: &str) -> anyhow::Result<Self> {
-        let credential = ca.issue_server(&Server::new("operator", namespace, trust_domain))?;
-        let client = tls::client(ca.root(), Some(&credential), Lookup::default())?;
-        Ok(Self { tls: ServerTls::new(&credential)?, current: Mutex::new((credential, client)) })
+        let current = Current::issue(ca, &Server::new("operator", namespace, trust_domain))?;
+        Ok(Self { tls: ServerTls::new(&current.credential)?, current: Mutex::new(current) })
     }
 
     pub(crate) fn renew_if_due(
@@ -126,11 +154,12 @@ impl OwnCertificate {
     ) -> anyhow::Result<()> {
         let (server, mut current) =
             (Server::new("operator", namespace, trust_domain), self.current.lock());
-        if !ca.still_serves(&current.0, &server, OffsetDateTime::now_utc()) {
-            let credential = ca.issue_server(&server)?;
-            self.tls.replace(&credential)?;
-            *current =
-                (credential.clone(), tls::client(ca.root(), Some(&credential), Lookup::default())?);
+        if current.trusted != ca.trusted()
+            || !ca.still_serves(&current.credential, &server, OffsetDateTime::now_utc())
+        {
+            let renewed = Current::issue(ca, &server)?;
+            self.tls.replace(&renewed.credential)?;
+            *current = renewed;
         }
         Ok(())
     }
@@ -140,6 +169,6 @@ impl OwnCertificate {
     }
 
     pub(crate) fn client(&self) -> reqwest::Client {
-        self.current.lock().1.clone()
+        self.current.lock().client.clone()
     }
 }

@@ -11,6 +11,7 @@
 mod approvals;
 mod bundles;
 mod ca;
+mod cert_manager;
 mod context;
 mod controllers;
 mod evidence;
@@ -22,6 +23,7 @@ mod notify;
 mod owned;
 mod pods;
 mod queue;
+mod rotation;
 mod status;
 mod svid;
 mod sync;

@@ -43,9 +43,18 @@ impl Owned {
         only_in: Option<&str>,
         writes: &IntCounter,
     ) -> Self {
+        Self::of(ApiResource::erase::<K>(&()), client, only_in, writes)
+    }
+
+    pub(crate) fn of(
+        resource: ApiResource,
+        client: &Client,
+        only_in: Option<&str>,
+        writes: &IntCounter,
+    ) -> Self {
         Self {
             client: client.clone(),
-            resource: ApiResource::erase::<K>(&()),
+            resource,
             only_in: only_in.map(str::to_owned),
             live: Mirror::default(),
             applied: Mutex::default(),

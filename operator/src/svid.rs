@@ -9,14 +9,19 @@ use axum::{Json, Router};
 use k8s_openapi::api::authentication::v1::{TokenReview, TokenReviewSpec};
 use k8s_openapi::api::core::v1::Pod;
 use kube::api::PostParams;
-use kube::{Api, Client};
+use kube::runtime::events::EventType;
+use kube::{Api, Client, Resource};
+use rcgen::{CertificateSigningRequestParams, IsCa, PublicKeyData, SanType};
+use remit_core::audit::sha256_hex;
 use remit_core::bundle::spiffe_id;
 use remit_core::messages::{SvidRequest, SvidResponse};
 use remit_core::pod::SIDECAR_AUDIENCE;
 use tokio::sync::Semaphore;
 
+use crate::cert_manager::{self, Progress};
 use crate::context::Context;
 use crate::pods::RunningPod;
+use crate::status;
 
 const MAX_REQUEST: usize = 32 * 1024;
 /// Anyone in the cluster can ask, and each request costs the API server a review.
@@ -24,18 +29,30 @@ static REVIEWS: Semaphore = Semaphore::const_new(32);
 
 type Refusal = (StatusCode, String);
 
+/// Whom the certificate is shown to.
+#[derive(Clone, Copy, PartialEq)]
+enum Audience {
+    /// It trusts the built-in CA alone, which signs only for a stamp. Another issuer may sign for anyone.
+    Authority,
+    Upstreams,
+}
+
 pub(crate) fn routes(context: Arc<Context>) -> Router {
+    let route =
+        |audience| post(move |State(context), Json(request)| answer(context, request, audience));
     Router::new()
-        .route("/v1/svid", post(answer))
+        .route("/v1/pass", route(Audience::Authority))
+        .route("/v1/svid", route(Audience::Upstreams))
         .layer(DefaultBodyLimit::max(MAX_REQUEST))
         .with_state(context)
 }
 
 async fn answer(
-    State(context): State<Arc<Context>>,
-    Json(request): Json<SvidRequest>,
+    context: Arc<Context>,
+    request: SvidRequest,
+    audience: Audience,
 ) -> Result<Json<SvidResponse>, Refusal> {
-    let issued = issue(&context, request).await;
+    let issued = issue(&context, request, audience).await;
     let result = match &issued {
         Ok(_) => "issued",
         Err((status, _)) if status.is_client_error() => "refused",
@@ -45,29 +62,78 @@ async fn answer(
     issued.map(Json)
 }
 
-async fn issue(context: &Context, request: SvidRequest) -> Result<SvidResponse, Refusal> {
+async fn issue(
+    context: &Context,
+    request: SvidRequest,
+    audience: Audience,
+) -> Result<SvidResponse, Refusal> {
     if !context.is_started() {
         return Err(unavailable("the operator is starting"));
     }
-    let _turn = REVIEWS.try_acquire().map_err(|_| unavailable("too many requests at once"))?;
+    let turn = REVIEWS.try_acquire().map_err(|_| unavailable("too many requests at once"))?;
     let pod = bound_pod(&context.client, request.token).await?;
+    drop(turn);
     // The stamp and never the label says whose pod it is. The Agent may be gone: its last records must still ship.
     let stamp = RunningPod::read(&pod, &context.keys.stamps).stamp;
     let stamp = stamp.map_err(|why| {
         (StatusCode::FORBIDDEN, format!("the pod was not admitted by Remit: {why}"))
     })?;
-    let (id, lifetime) = {
-        let snapshot = context.cache.read();
-        let governor = snapshot.governor();
-        (
-            spiffe_id(governor.trust_domain(), &stamp.namespace, &stamp.agent),
-            governor.svid_lifetime().to_std(),
-        )
+    let governor = context.cache.read().governor().clone();
+    let (id, lifetime) = (
+        spiffe_id(governor.trust_domain(), &stamp.namespace, &stamp.agent),
+        governor.svid_lifetime().to_std(),
+    );
+    let key = requested_key(&request.csr, &id)?;
+
+    let Some(provider) = governor.cert_manager().filter(|_| audience == Audience::Upstreams) else {
+        let ca = context.keys.ca();
+        let certificate = ca.issue_svid(&request.csr, &id, lifetime).map_err(unavailable)?;
+        tracing::debug!(spiffe_id = id, pod = pod.metadata.name, "issued an SVID");
+        return Ok(SvidResponse {
+            certificate,
+            lifetime_seconds: lifetime.as_secs(),
+            roots: ca.trusted().to_owned(),
+        });
     };
-    let issued = context.keys.ca.issue_svid(&request.csr, &id, lifetime);
-    let certificate = issued.map_err(|error| (StatusCode::BAD_REQUEST, format!("{error:#}")))?;
-    tracing::info!(spiffe_id = id, pod = pod.metadata.name, "issued an SVID");
-    Ok(SvidResponse { certificate, lifetime_seconds: lifetime.as_secs() })
+    let name = format!("{}.{}.{:.16}", stamp.namespace, stamp.agent, sha256_hex(&key));
+    let request = cert_manager::Request {
+        name,
+        csr: &request.csr,
+        spiffe_id: &id,
+        lifetime,
+        issuer: &provider.issuer_ref,
+    };
+    let (reason, refusal) =
+        match cert_manager::request(context, request).await.map_err(unavailable)? {
+            Progress::Issued(issued) => return Ok(issued),
+            Progress::Waiting(why) => ("SvidPending", unavailable(why)),
+            Progress::Denied(why) => ("SvidDenied", (StatusCode::FORBIDDEN, why)),
+        };
+    context
+        .events
+        .publish(&status::event(EventType::Warning, reason, &refusal.1), &pod.object_ref(&()))
+        .await
+        .ok();
+    Err(refusal)
+}
+
+/// The public key of a request that asks for `id` and nothing else. cert-manager signs whatever is asked.
+fn requested_key(csr: &str, id: &str) -> Result<Vec<u8>, Refusal> {
+    let request = CertificateSigningRequestParams::from_pem(csr).map_err(|error| {
+        (StatusCode::BAD_REQUEST, format!("the certificate request is invalid: {error}"))
+    })?;
+    let params = &request.params;
+    let is_plain = matches!(&params.subject_alt_names[..], [SanType::URI(asked)] if asked.as_str() == id)
+        && params.distinguished_name.iter().next().is_none()
+        && !matches!(params.is_ca, IsCa::Ca(_))
+        && params.key_usages.is_empty()
+        && params.extended_key_usages.is_empty();
+    match is_plain {
+        true => Ok(request.public_key.der_bytes().to_vec()),
+        false => {
+            Err((StatusCode::FORBIDDEN, format!("this pod may ask for {id} and nothing else")))
+        }
+    }
 }
 
 /// The pod that the kubelet got `token` for.

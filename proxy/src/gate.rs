@@ -27,6 +27,7 @@ use remit_core::reason::Reason;
 use remit_transport::audit::AuditLog;
 use remit_transport::holds::Holds;
 use remit_transport::ledger::Ledger;
+use remit_transport::svid::Svids;
 use remit_transport::uplink::{Lease, Standing};
 use tokio::sync::{Semaphore, watch};
 
@@ -58,6 +59,8 @@ pub struct Setup {
     /// A folder with a file for each upstream's secret.
     pub credentials: PathBuf,
     pub lookup: Lookup,
+    /// `None` on a laptop, where nothing issues any.
+    pub svids: Option<Svids>,
 }
 
 /// One agent's way out.
@@ -99,7 +102,7 @@ impl Gate {
         let edition = Edition::new(
             Arc::new(empty_bundle(setup.initial_mode)),
             setup.initial_mode,
-            &setup.lookup,
+            &setup,
         );
         let gate = Arc::new(Self {
             sessions: Sessions::open(setup.sessions.clone())
@@ -132,7 +135,7 @@ impl Gate {
         let bundle = standing.bundle.as_ref().unwrap_or(&edition.bundle);
         let mode = bundle.mode_at(Timestamp::now());
         if !Arc::ptr_eq(bundle, &edition.bundle) || mode != edition.mode {
-            *edition = Arc::new(Edition::new(bundle.clone(), mode, &self.setup.lookup));
+            *edition = Arc::new(Edition::new(bundle.clone(), mode, &self.setup));
         }
         let lapse = match &standing.lease {
             _ if mode == Mode::Monitor => None,
@@ -143,6 +146,9 @@ impl Gate {
             lease if !lease.is_held() => {
                 Some("the sidecar holds no lease from the authority".to_owned())
             }
+            _ if self.setup.svids.as_ref().is_some_and(|svids| svids.current().is_none()) => {
+                Some("the sidecar has no current SVID; its log says why".to_owned())
+            }
             _ => None,
         };
         let lapse = Refusal::of_kill(&edition.bundle)
@@ -152,15 +158,19 @@ impl Gate {
 }
 
 impl Edition {
-    fn new(bundle: Arc<Bundle>, mode: Mode, lookup: &Lookup) -> Self {
+    fn new(bundle: Arc<Bundle>, mode: Mode, setup: &Setup) -> Self {
         let dialer =
-            |public_only| Dialer::new(lookup, bundle.forward_proxy.as_deref(), public_only);
+            |public_only| Dialer::new(&setup.lookup, bundle.forward_proxy.as_deref(), public_only);
         let entry = |upstream: &Upstream| {
             let public_only =
                 mode == Mode::Enforce && matches!(upstream.url.host, Host::Wildcard(_));
             (
                 upstream.name.clone(),
-                Arc::new((upstream.clone(), Client::new(Some(upstream), dialer(public_only)))),
+                Arc::new((
+                    upstream.clone(),
+                    Client::new(Some(upstream), dialer(public_only))
+                        .showing(upstream, &setup.svids),
+                )),
             )
         };
         let (upstreams, elsewhere) =

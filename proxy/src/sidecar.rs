@@ -39,6 +39,7 @@ pub async fn run(
             key,
             credentials: pod::CREDENTIALS_DIR.into(),
             lookup,
+            svids: Some(uplink.svids()),
         },
         &registry,
     )?;

@@ -2,7 +2,6 @@
 
 mod dial;
 
-use std::path::Path;
 use std::sync::{Arc, LazyLock, OnceLock};
 use std::time::Duration;
 
@@ -14,12 +13,14 @@ use hyper_util::rt::{TokioExecutor, TokioTimer};
 use remit_core::catalogue::{Protocol, Upstream};
 use remit_core::decision::Refusal;
 use remit_core::reason::Reason;
+use remit_transport::svid::Svids;
 use remit_transport::tls;
 use rustls::pki_types::CertificateDer;
 use rustls::pki_types::pem::PemObject;
 use rustls::{ClientConfig, RootCertStore};
 
 pub(crate) use self::dial::{Dialer, tune};
+use crate::Setup;
 pub use remit_transport::lookup::Lookup;
 
 /// Shorter than the 5 s for which Node and uvicorn keep an idle connection, so that no call races their closing it.
@@ -37,6 +38,8 @@ pub(crate) struct Client {
     pub(crate) dialer: Dialer,
     ca_bundle: Option<String>,
     http2_only: bool,
+    /// For an `mtls` credential: the agent's SVIDs, and the ID that the server must have.
+    mutual: Option<(Svids, String)>,
     pool: OnceLock<Result<Pool, String>>,
 }
 
@@ -46,8 +49,14 @@ impl Client {
             dialer,
             ca_bundle: upstream.and_then(|upstream| upstream.ca_bundle.clone()),
             http2_only: upstream.is_some_and(|upstream| upstream.protocol == Protocol::Grpc),
+            mutual: None,
             pool: OnceLock::new(),
         }
+    }
+
+    /// Shows the agent's SVID, if that is the upstream's credential.
+    pub(crate) fn showing(self, upstream: &Upstream, svids: &Option<Svids>) -> Self {
+        Self { mutual: svids.clone().zip(upstream.mtls_server().map(str::to_owned)), ..self }
     }
 
     pub(crate) async fn send(&self, request: Request<Body>) -> anyhow::Result<Response<Body>> {
@@ -71,10 +80,13 @@ impl Client {
         {
             Arc::make_mut(&mut roots).add(root?)?;
         }
-        let tls = ClientConfig::builder_with_provider(tls::provider())
-            .with_safe_default_protocol_versions()?
-            .with_root_certificates(roots)
-            .with_no_client_auth();
+        let tls = match &self.mutual {
+            Some((svids, server_id)) => svids.mutual_tls(server_id, self.ca_bundle.as_deref())?,
+            None => ClientConfig::builder_with_provider(tls::provider())
+                .with_safe_default_protocol_versions()?
+                .with_root_certificates(roots)
+                .with_no_client_auth(),
+        };
         let connector =
             HttpsConnectorBuilder::new().with_tls_config(tls).https_or_http().enable_all_versions();
         Ok(legacy::Client::builder(TokioExecutor::new())
@@ -95,9 +107,13 @@ pub(crate) fn public_roots() -> Vec<CertificateDer<'static>> {
 
 /// The header that authenticates to an upstream. Its file is read for each request, so a change holds at once.
 pub(crate) fn credential(
-    folder: &Path,
+    setup: &Setup,
     upstream: &Upstream,
 ) -> Result<Option<(HeaderName, HeaderValue)>, Refusal> {
+    if upstream.mtls_server().is_some() && setup.svids.as_ref().and_then(Svids::current).is_none() {
+        let why = format_args!("{} takes the agent's SVID, and it has none", upstream.name);
+        return Err(Refusal::new(Reason::CredentialMissing, why));
+    }
     let Some(secret) = upstream.secret_header() else { return Ok(None) };
     let refuse = |why: &str| {
         Refusal::new(
@@ -106,7 +122,9 @@ pub(crate) fn credential(
         )
     };
     let plain_name = !secret.key.contains('/') && !secret.key.starts_with('.');
-    let text = plain_name.then(|| std::fs::read_to_string(folder.join(secret.key)).ok()).flatten();
+    let text = plain_name
+        .then(|| std::fs::read_to_string(setup.credentials.join(secret.key)).ok())
+        .flatten();
     let text = text
         .filter(|text| !text.trim().is_empty())
         .ok_or_else(|| refuse("is not among the Agent's credentials"))?;

@@ -14,6 +14,7 @@ pub mod lookup;
 pub mod random;
 pub mod server;
 pub mod shutdown;
+pub mod svid;
 pub mod telemetry;
 pub mod tls;
 pub mod uplink;

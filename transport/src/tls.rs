@@ -14,7 +14,7 @@ use rustls::{ClientConfig, RootCertStore, ServerConfig};
 
 use crate::lookup::Lookup;
 
-const RELOAD_EVERY: Duration = Duration::from_secs(5);
+const RELOAD_EVERY: Duration = Duration::from_secs(2);
 
 pub fn provider() -> Arc<CryptoProvider> {
     Arc::new(rustls::crypto::aws_lc_rs::default_provider())
@@ -35,13 +35,13 @@ impl Credential {
     }
 }
 
-fn certificates(pem: &str) -> anyhow::Result<Vec<CertificateDer<'static>>> {
+pub(crate) fn certificates(pem: &str) -> anyhow::Result<Vec<CertificateDer<'static>>> {
     let found: Vec<_> = CertificateDer::pem_slice_iter(pem.as_bytes()).collect::<Result<_, _>>()?;
     anyhow::ensure!(!found.is_empty(), "no PEM certificate found");
     Ok(found)
 }
 
-fn roots(pem: &str) -> anyhow::Result<RootCertStore> {
+pub(crate) fn roots(pem: &str) -> anyhow::Result<RootCertStore> {
     let mut roots = RootCertStore::empty();
     certificates(pem)?.into_iter().try_for_each(|root| roots.add(root))?;
     Ok(roots)

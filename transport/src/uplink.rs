@@ -6,6 +6,7 @@ mod authority;
 mod identity;
 mod lease;
 mod metrics;
+mod providers;
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -27,6 +28,7 @@ use crate::holds::Holds;
 use crate::ledger::Ledger;
 use crate::lookup::Lookup;
 use crate::shutdown::CancellationToken;
+use crate::svid::Svids;
 
 /// Within a pod's default grace period of 30 s.
 const CLOSE_LIMIT: Duration = Duration::from_secs(20);
@@ -53,6 +55,7 @@ pub struct Uplink {
     holds: Arc<dyn Holds>,
     ledger: Arc<dyn Ledger>,
     key: SigningKey,
+    svids: Svids,
     standing: watch::Receiver<Standing>,
     stop: CancellationToken,
     shipper: TaskTracker,
@@ -75,31 +78,34 @@ impl Uplink {
             key.clone(),
         )?;
 
-        let (svid_sender, svid) = watch::channel(None);
+        let ((svid_sender, svids), (pass_sender, pass)) =
+            (watch::channel(None), watch::channel(None));
+        let svids = Svids(svids);
         let (standing_sender, standing) = watch::channel(Standing::default());
         registry.register(Box::new(metrics::Gauges::new(
             audit.clone(),
-            svid.clone(),
+            svids.clone(),
             standing.clone(),
         )?))?;
-        let operator = crate::tls::client(&config.trust.ca, None, lookup.clone())
-            .context("cannot use the trusted CA")?;
-        let authority = authority::Authority::new(Arc::clone(&config), key.verifying_key(), svid);
+        crate::tls::roots(&config.trust.ca).context("cannot use the trusted CA")?;
+        let operator = identity::Operator { config: Arc::clone(&config), lookup };
+        let authority = authority::Authority::new(Arc::clone(&config), key.verifying_key(), pass);
 
         let (stop, shipper) = (CancellationToken::new(), TaskTracker::new());
         let leasing =
             lease::Holder::new(Arc::clone(&config), standing_sender).run(authority.clone());
         tokio::spawn(stop.clone().run_until_cancelled_owned(leasing));
         let holds = Arc::new(authority.clone());
+        tokio::spawn(providers::keep_svid(operator.clone(), svid_sender));
         let (log, stopping) = (audit.clone(), stop.clone());
         shipper.spawn(async move {
             tokio::select! {
                 () = log.ship_to(&authority, &stopping) => {}
-                () = identity::keep_svid(&config, &operator, &lookup, svid_sender) => {}
+                () = operator.keep_pass(pass_sender) => {}
             }
         });
         shipper.close();
-        Ok(Self { audit, ledger: holds.clone(), holds, key, standing, stop, shipper })
+        Ok(Self { audit, ledger: holds.clone(), holds, key, svids, standing, stop, shipper })
     }
 
     pub fn audit(&self) -> AuditLog {
@@ -117,6 +123,10 @@ impl Uplink {
     /// Changes with each new bundle and each renewal. A lease that simply runs out is not announced.
     pub fn standing(&self) -> watch::Receiver<Standing> {
         self.standing.clone()
+    }
+
+    pub fn svids(&self) -> Svids {
+        self.svids.clone()
     }
 
     /// The key that this sidecar is registered with.

@@ -96,6 +96,7 @@ pub(crate) async fn run(
         key,
         credentials,
         lookup: Lookup::default(),
+        svids: None,
     };
     let gate = Gate::new(setup, &prometheus::Registry::new())?;
     let serve = async {

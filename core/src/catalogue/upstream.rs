@@ -81,11 +81,34 @@ pub enum Assertion {
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
-#[schemars(extend("x-kubernetes-validations" = [{"rule": "has(self.secret)", "message": "set secret"}]))]
+#[schemars(extend("x-kubernetes-validations" = [{
+    "rule": "[has(self.secret), has(self.mtls)].exists_one(set, set)",
+    "message": ONE_CREDENTIAL,
+}]))]
 pub struct Credential {
     /// A key of the Agent's credentials Secret, which only the sidecar mounts.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub secret: Option<SecretCredential>,
+    /// The agent's SVID as a client certificate.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub mtls: Option<MtlsCredential>,
+}
+
+const ONE_CREDENTIAL: &str = "set exactly one of secret and mtls";
+
+impl Credential {
+    fn is_one(&self) -> bool {
+        [self.secret.is_some(), self.mtls.is_some()].into_iter().filter(|set| *set).count() == 1
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct MtlsCredential {
+    /// The SPIFFE ID that the server must have. It must chain to `caBundle`, or without one to the agent's own roots.
+    #[serde(rename = "serverID")]
+    #[schemars(length(max = 2048), pattern(r"^spiffe://[-._a-z0-9]+(/[-._a-zA-Z0-9]+)+$"))]
+    pub server_id: String,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -118,6 +141,11 @@ impl Upstream {
         self.assert
             .as_ref()
             .map_or(self.protocol == Protocol::Mcp, |listed| listed.contains(&assertion))
+    }
+
+    /// The SPIFFE ID that it must prove, if its credential is `mtls`.
+    pub fn mtls_server(&self) -> Option<&str> {
+        Some(&self.credential.as_ref()?.mtls.as_ref()?.server_id)
     }
 
     pub fn secret_header(&self) -> Option<SecretHeader<'_>> {
@@ -178,9 +206,14 @@ impl Upstream {
                 "would be sent to any host that the agent names",
             ),
             (
-                self.credential.as_ref().is_some_and(|credential| credential.secret.is_none()),
+                self.credential.as_ref().is_some_and(|credential| !credential.is_one()),
                 "credential",
-                "set secret",
+                ONE_CREDENTIAL,
+            ),
+            (
+                self.url.scheme != Scheme::Https && self.mtls_server().is_some(),
+                "credential.mtls",
+                "needs an https:// URL",
             ),
         ];
         let wrong = checks.into_iter().filter(|(wrong, ..)| *wrong);

@@ -75,18 +75,76 @@ pub struct GovernorSpec {
 /// Where SVIDs come from.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
+#[schemars(extend("x-kubernetes-validations" = [{
+    "rule": "[has(self.builtin), has(self.certManager), has(self.spire)].filter(set, set).size() <= 1",
+    "message": ONE_PROVIDER,
+}]))]
 pub struct Identity {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub builtin: Option<BuiltinIdentity>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub cert_manager: Option<CertManagerIdentity>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub spire: Option<SpireIdentity>,
+}
+
+const ONE_PROVIDER: &str = "set only one of builtin, certManager and spire";
+
+/// A cert-manager issuer, asked through CertificateRequests in Remit's namespace.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+pub struct CertManagerIdentity {
+    pub issuer_ref: IssuerReference,
+    /// How long an SVID is asked for, from 10s to 7d. Default: 1h.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub lifetime: Option<Duration>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct IssuerReference {
+    #[schemars(length(min = 1, max = 253))]
+    pub name: String,
+    /// Default: Issuer, in Remit's namespace.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(length(max = 63))]
+    pub kind: Option<String>,
+    /// Default: cert-manager.io.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(length(max = 253))]
+    pub group: Option<String>,
+}
+
+/// SPIRE, through ClusterSPIFFEIDs and the Workload API. Its trust domain must be the Governor's.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+pub struct SpireIdentity {
+    /// The class of SPIRE's controller manager, if it has one.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(length(max = 253))]
+    pub class_name: Option<String>,
+    /// The driver that mounts the Workload API's socket. Default: csi.spiffe.io.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(length(min = 1, max = 63))]
+    pub csi_driver: Option<String>,
+}
+
+impl SpireIdentity {
+    pub fn csi_driver(&self) -> &str {
+        self.csi_driver.as_deref().unwrap_or("csi.spiffe.io")
+    }
 }
 
 /// The operator's own CA.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
 pub struct BuiltinIdentity {
-    /// How long an SVID is valid, from 1m to 7d. Default: 1h.
+    /// How long an SVID is valid, from 10s to 7d. Default: 1h.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub lifetime: Option<Duration>,
+    /// How often the CA is replaced: at least twice the lifetime, and at most 1825d. Default: 365d.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub ca_rotation: Option<Duration>,
 }
 
 /// The service that holds the state that outlives a pod.
@@ -217,8 +275,28 @@ impl GovernorSpec {
     pub fn svid_lifetime(&self) -> Duration {
         self.identity
             .as_ref()
-            .and_then(|identity| identity.builtin.as_ref()?.lifetime)
+            .and_then(|identity| {
+                identity
+                    .builtin
+                    .as_ref()
+                    .and_then(|builtin| builtin.lifetime)
+                    .or_else(|| self.cert_manager()?.lifetime)
+            })
             .unwrap_or(Duration::from_secs(3600))
+    }
+
+    pub fn ca_rotation(&self) -> Duration {
+        let stated =
+            self.identity.as_ref().and_then(|identity| identity.builtin.as_ref()?.ca_rotation);
+        stated.unwrap_or(Duration::from_secs(365 * 86_400))
+    }
+
+    pub fn cert_manager(&self) -> Option<&CertManagerIdentity> {
+        self.identity.as_ref()?.cert_manager.as_ref()
+    }
+
+    pub fn spire(&self) -> Option<&SpireIdentity> {
+        self.identity.as_ref()?.spire.as_ref()
     }
 
     pub fn sqlite(&self) -> Option<&Sqlite> {
@@ -263,9 +341,19 @@ impl GovernorSpec {
         let ranges = [
             ("lease", (10..=86_400).contains(&seconds(self.lease())), "10s and 24h"),
             (
-                "identity.builtin.lifetime",
-                (60..=7 * 86_400).contains(&seconds(self.svid_lifetime())),
-                "1m and 7d",
+                if self.cert_manager().is_some() {
+                    "identity.certManager.lifetime"
+                } else {
+                    "identity.builtin.lifetime"
+                },
+                (10..=7 * 86_400).contains(&seconds(self.svid_lifetime())),
+                "10s and 7d",
+            ),
+            (
+                "identity.builtin.caRotation",
+                (2 * seconds(self.svid_lifetime())..=1825 * 86_400)
+                    .contains(&seconds(self.ca_rotation())),
+                "twice the lifetime and 1825d",
             ),
             (
                 "sidecar.maxBodySize",
@@ -285,11 +373,21 @@ impl GovernorSpec {
                 ));
             }
         }
+
         for (field, kept) in [("audit", self.retention().0), ("compliance", self.retention().1)] {
             if kept < LEAST_RETENTION {
                 problems
                     .push((format!("authority.retention.{field}"), "must be at least 90d".into()));
             }
+        }
+        let builtin = self.identity.as_ref().is_some_and(|identity| identity.builtin.is_some());
+        if [builtin, self.cert_manager().is_some(), self.spire().is_some()]
+            .into_iter()
+            .filter(|set| *set)
+            .count()
+            > 1
+        {
+            problems.push(("identity".into(), ONE_PROVIDER.into()));
         }
         for (index, registry) in self.registries.iter().enumerate() {
             problems.extend(beneath(format_args!("registries[{index}]"), registry.problems()));

@@ -112,3 +112,42 @@ fn a_team_reads_its_own_records_and_no_others() {
         assert!(said.starts_with(status), "{account} {audience} {query}: {said}");
     }
 }
+
+#[test]
+fn a_token_buys_only_its_own_agents_svid_and_nothing_once_its_pod_is_gone() {
+    let probe = Probe::start("bound");
+    let namespace = &probe.namespace;
+    let kubelet = format!("--kubeconfig={}/kubelet.kubeconfig", std::env::var("CLUSTER").unwrap());
+    let bound =
+        ["--audience=remit.dev/sidecar", "--bound-object-kind=Pod", "--bound-object-name=probe"];
+    let uid = format!(
+        "--bound-object-uid={}",
+        namespace.get("pod/probe")["metadata"]["uid"].as_str().unwrap()
+    );
+    let token = namespace
+        .kubectl(&[&["create", "token", "probe", &kubelet, &uid], &bound[..]].concat())
+        .success();
+    let dir = tempfile::tempdir().unwrap();
+    let request = |names: &str| {
+        let new = "req -new -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -keyout key -subj / -addext";
+        let csr = run(Command::new("openssl")
+            .args(new.split(' '))
+            .arg(format!("subjectAltName={names}"))
+            .current_dir(&dir));
+        ask(
+            "remit-operator",
+            "/v1/svid",
+            None,
+            Some(json!({"token": token.trim(), "csr": csr.success()})),
+        )
+    };
+    let id = |agent| format!("URI:spiffe://cluster.local/ns/{}/agent/{agent}", namespace.name);
+    assert!(request(&id("probe")).starts_with("200"));
+    assert!(request(&id("admin")).starts_with("403"));
+    assert!(
+        request(&format!("{},DNS:remit-authority.remit-system.svc", id("probe")))
+            .starts_with("403")
+    );
+    namespace.kubectl(&["delete", "pod/probe"]).success();
+    assert!(request(&id("probe")).starts_with("401"));
+}

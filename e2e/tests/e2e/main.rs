@@ -19,3 +19,4 @@ mod models;
 mod operator;
 mod outage;
 mod private_registry;
+mod providers;

@@ -1,6 +1,6 @@
 //! What holds when Remit itself is down, restarted or removed.
 
-mod alone {
+pub(crate) mod alone {
     use std::process::Command;
 
     use remit_e2e::{
@@ -114,10 +114,10 @@ mod alone {
     }
 
     /// Settings of the Governor, undone on drop.
-    struct Settings(Value);
+    pub(crate) struct Settings(Value);
 
     impl Settings {
-        fn set(spec: Value) -> Self {
+        pub(crate) fn set(spec: Value) -> Self {
             let undo = spec
                 .as_object()
                 .unwrap()
@@ -203,17 +203,10 @@ mod alone {
     }
 
     #[test]
-    fn svids_rotate_under_calls_and_without_the_operator_the_lease_ends() {
-        let _settings =
-            Settings::set(json!({"lease": "10s", "identity": {"builtin": {"lifetime": "1m"}}}));
+    fn without_the_operator_the_lease_ends() {
+        let _settings = Settings::set(json!({"lease": "10s"}));
         let probe = Probe::start("lease");
-        let expiry = || probe.metric("remit_sidecar_svid_expiry_timestamp_seconds");
-        let first = expiry();
-        eventually("the SVID is renewed", || {
-            assert!(probe.gets_through());
-            (expiry() > first).then_some(()).ok_or("it is not")
-        });
-
+        assert!(probe.gets_through());
         let outage = Outage::of("operator");
         probe.wait_until_calls_pass(false);
         drop(outage);

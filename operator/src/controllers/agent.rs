@@ -13,7 +13,7 @@ use remit_crds::kinds::{AgentStatus, EffectiveLimit, ImageStatus, PodCounts};
 use remit_crds::{Key, Object, ResolvedAgent};
 use serde_json::{Value, json};
 
-use super::egress;
+use super::{egress, spire};
 use crate::bundles::Signed;
 use crate::context::Context;
 use crate::status::{self, Health};
@@ -23,16 +23,19 @@ const MAX_IMAGES: usize = 32;
 
 pub(super) async fn reconcile(context: &Context, key: &Key) -> anyhow::Result<()> {
     let resolved = context.bundles.refresh(context, key)?;
-    if !context.can_write_in(&key.namespace) {
-        return Ok(());
-    }
     let pods = context.pods.within(&key.namespace);
     let stamps: Vec<&Stamp> = pods
         .iter()
         .flat_map(|(_, pod)| &pod.stamp)
         .filter(|stamp| stamp.agent == key.name)
         .collect();
-    let confined = confine(context, key, resolved.as_ref(), &stamps).await;
+    let enrolled =
+        spire::ensure(context, key, resolved.as_ref().map(|(agent, _)| agent), !stamps.is_empty())
+            .await;
+    if !context.can_write_in(&key.namespace) {
+        return enrolled;
+    }
+    let confined = confine(context, key, resolved.as_ref(), &stamps).await.and(enrolled);
     let Some((agent, signed)) = resolved else { return confined };
     let (object, now, revision) = (&*agent.object, Timestamp::now(), signed.bundle.revision);
     let written = context.config_maps.ensure(config_map(object, &signed)).await.and(confined);

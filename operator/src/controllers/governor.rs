@@ -14,6 +14,7 @@ use time::OffsetDateTime;
 
 use super::authority;
 use crate::ca::Server;
+use crate::cert_manager;
 use crate::context::{Context, OPERATOR};
 use crate::keys::{self, Files};
 use crate::owned::{dynamic_api, failure};
@@ -27,7 +28,12 @@ pub(super) async fn reconcile(context: &Context, key: &Key) -> anyhow::Result<()
     if *key == Key::governor() {
         context.queue.add_after(key.clone(), CHECK_CERTIFICATES);
         // Each step runs whatever became of the others: the webhook may be what the Governor is waiting for.
-        written = certify(context).await.and(register(context).await);
+        let rotated =
+            context.keys.rotate(context).await.map(|next| context.queue.add_at(key.clone(), next));
+        written = rotated.and(certify(context).await).and(register(context).await);
+        if context.cache.read().governor().cert_manager().is_some() {
+            written = written.and(cert_manager::sweep(context).await);
+        }
         // The defaults that stand in for an invalid Governor must not reach the authority's claim.
         if object.as_ref().is_none_or(|governor| governor.spec.is_ok()) {
             written = written.and(authority::ensure(context).await);
@@ -82,8 +88,15 @@ pub(super) fn installed(context: &Context, mut object: Value) -> Value {
 async fn certify(context: &Context) -> anyhow::Result<()> {
     let Context { keys, config, .. } = context;
     let trust_domain = context.cache.read().governor().trust_domain().to_owned();
-    context.own.renew_if_due(&keys.ca, &config.namespace, &trust_domain)?;
-    let trust = Trust { ca: keys.ca.root().into(), bundle_keys: keys.bundle_keys(), trust_domain };
+    let ca = keys.ca();
+    context.own.renew_if_due(&ca, &config.namespace, &trust_domain)?;
+    let trust = Trust {
+        ca: ca.trusted().into(),
+        bundle_keys: keys.bundle_keys(),
+        trust_domain,
+        ..Trust::default()
+    }
+    .endorsed_by(&keys.bundle);
     let for_webhook =
         [("stamp.key", keys.stamp_seed.clone()), ("trust.json", serde_json::to_string(&trust)?)];
     for (component, mut files) in
@@ -99,32 +112,28 @@ async fn certify(context: &Context) -> anyhow::Result<()> {
                 key: keys::secret_file(&secret, "tls.key")?,
             })
         });
-        let usable = stored
-            .filter(|stored| keys.ca.still_serves(stored, &server, OffsetDateTime::now_utc()));
+        let usable =
+            stored.filter(|stored| ca.still_serves(stored, &server, OffsetDateTime::now_utc()));
         let Credential { certificate, key } =
-            usable.map_or_else(|| keys.ca.issue_server(&server), Ok)?;
+            usable.map_or_else(|| ca.issue_server(&server), Ok)?;
         files.extend([("tls.crt", certificate), ("tls.key", key), ("ca.crt", trust.ca.clone())]);
         context
             .secrets
             .ensure(installed(context, keys::secret(&config.namespace, &name, &files)))
             .await?;
     }
-    // Keys that someone has replaced are left alone, and are used from the next start.
-    if context.secrets.latest(&config.namespace, keys::SECRET).await?.is_none() {
-        context.secrets.ensure(keys.secret(&config.namespace)).await?;
-    }
-    Ok(())
+    let metadata = json!({"namespace": config.namespace, "name": "remit-roots"});
+    let roots = json!({"apiVersion": "v1", "kind": "ConfigMap", "metadata": metadata, "data": {"ca.crt": trust.ca}});
+    context.config_maps.ensure(installed(context, roots)).await.map(drop)
 }
 
 async fn register(context: &Context) -> anyhow::Result<()> {
-    let (wanted, ca) = (
-        Registration::new(&context.cache.read(), &context.config.namespace),
-        context.keys.ca.root(),
-    );
+    let (wanted, ca) =
+        (Registration::new(&context.cache.read(), &context.config.namespace), context.keys.ca());
     // Validation first: in between, a pod is refused for lack of a sidecar, rather than admitted unchecked.
     let applied = async {
-        context.validating.ensure(installed(context, wanted.validating(ca))).await?;
-        context.mutating.ensure(installed(context, wanted.mutating(ca))).await
+        context.validating.ensure(installed(context, wanted.validating(ca.trusted()))).await?;
+        context.mutating.ensure(installed(context, wanted.mutating(ca.trusted()))).await
     };
     let applied = applied.await.map(drop);
     let mut registered = context.registered.lock();

@@ -40,7 +40,7 @@ pub(crate) struct Visit {
 impl Visit {
     pub(super) fn new(terms: Terms, target: Arc<(Upstream, Client)>, host: &str) -> Self {
         let host = matches!(target.0.url.host, Host::Wildcard(_)).then(|| host.to_owned());
-        let credential = credential(&terms.gate.setup.credentials, &target.0);
+        let credential = credential(&terms.gate.setup, &target.0);
         let seat = Seat::new(&terms, &mut HeaderMap::new());
         Self {
             terms,

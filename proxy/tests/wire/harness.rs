@@ -130,6 +130,7 @@ impl Proxy {
             key,
             credentials,
             lookup: Lookup::default(),
+            svids: None,
         };
         let issuer = Issuer::open(state.path(), state.path()).unwrap();
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();

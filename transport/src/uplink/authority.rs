@@ -19,14 +19,13 @@ use tokio::time::timeout;
 use uuid::Uuid;
 
 use super::Config;
-use super::identity::Svid;
 use crate::audit::{Destination, Segment};
 use crate::exchange::{self, Refused};
 use crate::holds::Holds;
 use crate::ledger::{Drawing, Ledger};
 
-/// How long a call waits for the first SVID before the authority counts as unreachable.
-const SVID_PATIENCE: Duration = Duration::from_secs(2);
+/// How long a call waits for the first certificate before the authority counts as unreachable.
+const PASS_PATIENCE: Duration = Duration::from_secs(2);
 /// The authority holds a poll for up to 20 s.
 const POLL_LIMIT: Duration = Duration::from_secs(30);
 
@@ -34,7 +33,7 @@ const POLL_LIMIT: Duration = Duration::from_secs(30);
 pub(super) struct Authority {
     config: Arc<Config>,
     key: VerifyingKey,
-    svid: watch::Receiver<Option<Svid>>,
+    pass: watch::Receiver<Option<reqwest::Client>>,
     registered: Arc<AtomicBool>,
 }
 
@@ -42,9 +41,9 @@ impl Authority {
     pub(super) fn new(
         config: Arc<Config>,
         key: VerifyingKey,
-        svid: watch::Receiver<Option<Svid>>,
+        pass: watch::Receiver<Option<reqwest::Client>>,
     ) -> Self {
-        Self { config, key, svid, registered: Arc::default() }
+        Self { config, key, pass, registered: Arc::default() }
     }
 
     pub(super) async fn renew(&self, ask: &LeaseRequest) -> anyhow::Result<LeaseResponse> {
@@ -53,9 +52,9 @@ impl Authority {
 
     /// A request to one of this sidecar's routes, after registering if that is still to do.
     async fn post(&self, route: &str) -> anyhow::Result<RequestBuilder> {
-        let mut svid = self.svid.clone();
-        drop(timeout(SVID_PATIENCE, svid.wait_for(Option::is_some)).await);
-        let client = svid.borrow().as_ref().context("the sidecar has no SVID yet")?.client.clone();
+        let mut pass = self.pass.clone();
+        drop(timeout(PASS_PATIENCE, pass.wait_for(Option::is_some)).await);
+        let client = pass.borrow().clone().context("the operator has issued no certificate yet")?;
         let own = self.config.authority.join(&format!("/v1/sidecars/{}", self.config.pod_uid))?;
         if !self.registered.load(Ordering::Relaxed) {
             let registration = Registration {

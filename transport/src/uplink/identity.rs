@@ -1,38 +1,32 @@
-//! The sidecar's keys, and the SVID that the operator gives for its pod-bound token.
+//! The sidecar's keys, and the certificate with which it proves to the authority that its pod was admitted.
 
 use std::fs;
 use std::io::ErrorKind;
-use std::path::Path;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Context;
 use ed25519_dalek::SigningKey;
-use jiff::Timestamp;
+use rcgen::{CertificateParams, DistinguishedName, KeyPair, SanType};
+use remit_core::bundle::spiffe_id;
 use remit_core::messages::{SvidRequest, SvidResponse};
 use remit_core::pod;
-use rustls::pki_types::CertificateDer;
-use rustls::pki_types::pem::PemObject;
 use tokio::sync::watch;
 
 use super::Config;
+use super::lease::replace_file;
 use crate::backoff::Backoff;
 use crate::lookup::Lookup;
 use crate::tls::{self, Credential};
 use crate::{exchange, random};
-
-pub(super) struct Svid {
-    pub(super) spiffe_id: String,
-    pub(super) expires: Timestamp,
-    /// Shows this SVID to servers.
-    pub(super) client: reqwest::Client,
-}
 
 /// The key in `path`, made on first use, so that it outlasts a restart of the container.
 pub(super) fn signing_key(path: &Path) -> anyhow::Result<SigningKey> {
     let seed = match fs::read(path) {
         Err(error) if error.kind() == ErrorKind::NotFound => {
             random::bytes::<32>().and_then(|seed| {
-                super::lease::replace_file(path, &seed)?;
+                replace_file(path, &seed)?;
                 Ok(seed.to_vec())
             })
         }
@@ -43,49 +37,68 @@ pub(super) fn signing_key(path: &Path) -> anyhow::Result<SigningKey> {
         .with_context(|| format!("{} is not a key", path.display()))
 }
 
-/// Gets an SVID, and a new one with a new key halfway through each one's life.
-pub(super) async fn keep_svid(
-    config: &Config,
-    operator: &reqwest::Client,
-    lookup: &Lookup,
-    current: watch::Sender<Option<Svid>>,
-) {
-    let mut backoff = Backoff::new("cannot get an SVID");
-    loop {
-        match request(config, operator, lookup).await {
-            Ok((svid, lifetime)) => {
-                tracing::info!(spiffe_id = svid.spiffe_id, expires = %svid.expires, "got an SVID");
-                current.send_replace(Some(svid));
-                backoff.reset();
-                tokio::time::sleep(lifetime / 2).await;
-            }
-            Err(error) => backoff.wait(&error).await,
-        }
-    }
+/// The operator, as the issuer of certificates.
+#[derive(Clone)]
+pub(super) struct Operator {
+    pub(super) config: Arc<Config>,
+    pub(super) lookup: Lookup,
 }
 
-async fn request(
-    config: &Config,
-    operator: &reqwest::Client,
-    lookup: &Lookup,
-) -> anyhow::Result<(Svid, Duration)> {
-    let path = config.mounted(pod::TOKEN_DIR, pod::TOKEN_FILE);
-    let token =
-        fs::read_to_string(&path).with_context(|| format!("cannot read {}", path.display()))?;
-    let key = rcgen::KeyPair::generate()?;
-    let csr = rcgen::CertificateParams::default().serialize_request(&key)?.pem()?;
-    let request = operator.post(config.operator.join("/v1/svid")?);
-    let SvidResponse { certificate, lifetime_seconds } =
-        exchange::json(request, &SvidRequest { token, csr }).await?;
+impl Operator {
+    pub(super) fn spiffe_id(&self) -> String {
+        spiffe_id(
+            &self.config.trust.trust_domain,
+            &self.config.agent.namespace,
+            &self.config.agent.name,
+        )
+    }
 
-    let spiffe_id =
-        spiffe::cert::spiffe_id_from_der(&CertificateDer::from_pem_slice(certificate.as_bytes())?)?;
-    let client = tls::client(
-        &config.trust.ca,
-        Some(&Credential { certificate, key: key.serialize_pem() }),
-        lookup.clone(),
-    )?;
-    let lifetime = Duration::from_secs(lifetime_seconds);
-    let expires = Timestamp::now().checked_add(lifetime)?;
-    Ok((Svid { spiffe_id: spiffe_id.to_string(), expires, client }, lifetime))
+    /// Asks for a certificate for `key`, with the pod's token as proof.
+    pub(super) async fn certify(&self, path: &str, key: &KeyPair) -> anyhow::Result<SvidResponse> {
+        let file = self.config.mounted(pod::TOKEN_DIR, pod::TOKEN_FILE);
+        let token =
+            fs::read_to_string(&file).with_context(|| format!("cannot read {}", file.display()))?;
+        let mut params = CertificateParams::default();
+        params.distinguished_name = DistinguishedName::new();
+        params.subject_alt_names = vec![SanType::URI(self.spiffe_id().try_into()?)];
+        let csr = params.serialize_request(key)?.pem()?;
+        let roots = fs::read_to_string(self.latest_roots())
+            .unwrap_or_else(|_| self.config.trust.ca.clone());
+        let request =
+            tls::client(&roots, None, self.lookup.clone())?.post(self.config.operator.join(path)?);
+        exchange::json(request, &SvidRequest { token, csr }).await
+    }
+
+    /// The roots in the pod's spec grow old as the CA is replaced. Each pass brings the latest.
+    fn latest_roots(&self) -> PathBuf {
+        self.config.mounted(pod::STATE_DIR, "roots.pem")
+    }
+
+    /// Keeps a client that the authority accepts, with a new key halfway through each certificate's life.
+    pub(super) async fn keep_pass(self, current: watch::Sender<Option<reqwest::Client>>) {
+        let mut backoff = Backoff::new("cannot get a certificate for the authority");
+        loop {
+            match self.pass().await {
+                Ok((client, lifetime)) => {
+                    current.send_replace(Some(client));
+                    backoff.reset();
+                    tokio::time::sleep(lifetime / 2).await;
+                }
+                Err(error) => backoff.wait(&error).await,
+            }
+        }
+    }
+
+    async fn pass(&self) -> anyhow::Result<(reqwest::Client, Duration)> {
+        let key = KeyPair::generate()?;
+        let SvidResponse { certificate, lifetime_seconds, roots } =
+            self.certify("/v1/pass", &key).await?;
+        let client = tls::client(
+            &roots,
+            Some(&Credential { certificate, key: key.serialize_pem() }),
+            self.lookup.clone(),
+        )?;
+        replace_file(&self.latest_roots(), roots.as_bytes())?;
+        Ok((client, Duration::from_secs(lifetime_seconds)))
+    }
 }

@@ -212,7 +212,7 @@ mod tests {
             agent: AgentName::new("support", "triage"),
             pod_name: String::new(),
             pod_uid: uuid::Uuid::nil(),
-            trust: pod::Trust { ca: String::new(), bundle_keys, trust_domain: String::new() },
+            trust: pod::Trust { bundle_keys, ..pod::Trust::default() },
             operator: "https://operator.invalid".parse().unwrap(),
             authority: "https://authority.invalid".parse().unwrap(),
             mounts: dir.path().to_owned(),

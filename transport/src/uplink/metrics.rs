@@ -7,13 +7,13 @@ use prometheus::proto::MetricFamily;
 use prometheus::{IntGauge, IntGaugeVec, Opts};
 use tokio::sync::watch;
 
-use super::identity::Svid;
 use super::{Lease, Standing};
 use crate::audit::AuditLog;
+use crate::svid::Svids;
 
 pub(super) struct Gauges {
     audit: AuditLog,
-    svid: watch::Receiver<Option<Svid>>,
+    svid: Svids,
     standing: watch::Receiver<Standing>,
     spool_bytes: IntGauge,
     revision: IntGauge,
@@ -24,7 +24,7 @@ pub(super) struct Gauges {
 impl Gauges {
     pub(super) fn new(
         audit: AuditLog,
-        svid: watch::Receiver<Option<Svid>>,
+        svid: Svids,
         standing: watch::Receiver<Standing>,
     ) -> prometheus::Result<Self> {
         let expiry = Opts::new(
@@ -69,7 +69,7 @@ impl Collector for Gauges {
             Lease::Until(end) => end.saturating_duration_since(Instant::now()).as_secs() as i64,
             Lease::Pending | Lease::Withdrawn(_) => 0,
         });
-        if let Some(svid) = &*self.svid.borrow() {
+        if let Some(svid) = &*self.svid.0.borrow() {
             self.svid_expiry.with_label_values(&[&svid.spiffe_id]).set(svid.expires.as_second());
         }
         self.all().into_iter().flat_map(Collector::collect).collect()

@@ -234,8 +234,11 @@ impl<'a> Case<'a> {
         let secrets = snapshot
             .within(Kind::Agent, pod.namespace)
             .filter_map(|other| Some(other.agent()?.credentials_secret()));
-        let confinement =
-            Confinement { pod, secrets: secrets.chain([DEFAULT_CREDENTIALS_SECRET]).collect() };
+        let confinement = Confinement {
+            pod,
+            spire_driver: snapshot.governor().spire().map(|spire| spire.csi_driver()),
+            secrets: secrets.chain([DEFAULT_CREDENTIALS_SECRET]).collect(),
+        };
         if !self.is_update {
             self.notices.extend(confinement.of_pod());
         }

@@ -48,6 +48,8 @@ pub(super) struct Confinement<'a> {
     pub(super) pod: Pod<'a>,
     /// The credentials Secret of every Agent in the namespace.
     pub(super) secrets: BTreeSet<&'a str>,
+    /// The CSI driver that mounts SPIRE's socket, if SVIDs come from there.
+    pub(super) spire_driver: Option<&'a str>,
 }
 
 fn forbid(field: impl Into<String>, why: impl std::fmt::Display) -> Notice {
@@ -141,6 +143,12 @@ impl Confinement<'_> {
                 ));
             }
             notices.extend(reserved_audiences(index, volume));
+            if self.spire_driver.is_some_and(|driver| volume["csi"]["driver"] == driver) {
+                notices.push(forbid(
+                    format!("spec.volumes[{index}].csi.driver"),
+                    "SPIRE's socket is for the sidecar alone",
+                ));
+            }
         }
         notices
     }

@@ -163,7 +163,13 @@ impl Case<'_> {
         }
         let (false, Some(workload)) = (self.is_update, agent.object.agent()) else { return pod };
         let key = &agent.object.key;
+        let given = items(&spec[INIT]).filter(|json| is_remits(json)).find_map(sidecar::trust_of);
+        let spire = self.governor.spire();
         let sidecar = Sidecar {
+            trust: given
+                .filter(|given| injector.trust.is_neighbour(given))
+                .unwrap_or_else(|| injector.trust.clone()),
+            with_spire: spire.is_some(),
             injector,
             agent: format!("{}/{}", key.namespace, key.name),
             capture,
@@ -190,7 +196,10 @@ impl Case<'_> {
             .map_or(0, |proxy| proxy.index + 1);
         own.splice(after_mesh..after_mesh, sidecar.containers().into_iter().map(keep_or_replace));
         json_patch::merge(spec, &json!({INIT: own}));
-        for volume in sidecar::volumes(&key.name, workload.credentials_secret()) {
+        let socket = spire.map(|spire| sidecar::spiffe_volume(spire.csi_driver()));
+        for volume in
+            sidecar::volumes(&key.name, workload.credentials_secret()).into_iter().chain(socket)
+        {
             put(spec, "volumes", "name", volume, Existing::Replace);
         }
         pod

@@ -7,6 +7,7 @@ use remit_core::pod::*;
 use serde_json::{Value, json};
 
 pub(super) const CA_VOLUME: &str = "remit-ca";
+const SPIFFE_VOLUME: &str = "remit-spiffe";
 const VOLUMES: [(&str, &str); 6] = [
     ("remit-state", STATE_DIR),
     ("remit-spool", SPOOL_DIR),
@@ -22,7 +23,7 @@ const FOREIGN_MOUNTS: &str = "/var/run/secrets/";
 const FOREIGN_FIELDS: [&str; 3] = ["resources", "resizePolicy", "imagePullPolicy"];
 
 pub(super) fn owns_volume(name: &str) -> bool {
-    VOLUMES.iter().any(|(owned, _)| *owned == name)
+    name == SPIFFE_VOLUME || VOLUMES.iter().any(|(owned, _)| *owned == name)
 }
 
 pub(super) fn volumes(agent: &str, credentials_secret: &str) -> Vec<Value> {
@@ -49,6 +50,17 @@ pub(super) fn volumes(agent: &str, credentials_secret: &str) -> Vec<Value> {
         .collect()
 }
 
+/// SPIRE's socket, which only the sidecar mounts.
+pub(super) fn spiffe_volume(driver: &str) -> Value {
+    json!({"name": SPIFFE_VOLUME, "csi": {"driver": driver, "readOnly": true}})
+}
+
+/// The trust that a sidecar in a pod was given.
+pub(super) fn trust_of(container: &Value) -> Option<Trust> {
+    let variable = items(&container["env"]).find(|variable| variable["name"] == TRUST_ENV)?;
+    serde_json::from_str(text(&variable["value"])).ok()
+}
+
 /// How one pod's sidecar is to run.
 pub(super) struct Sidecar<'a> {
     pub(super) injector: &'a Injector,
@@ -57,6 +69,8 @@ pub(super) struct Sidecar<'a> {
     pub(super) capture: Capture,
     pub(super) monitor: bool,
     pub(super) resources: Value,
+    pub(super) trust: Trust,
+    pub(super) with_spire: bool,
 }
 
 impl Sidecar<'_> {
@@ -82,10 +96,13 @@ impl Sidecar<'_> {
             &authority,
         ];
         let own = |name, path| json!({"name": name, "valueFrom": {"fieldRef": {"apiVersion": "v1", "fieldPath": path}}});
+        let mounts =
+            VOLUMES.into_iter().map(|(name, path)| json!({"name": name, "mountPath": path}));
+        let socket = json!({"name": SPIFFE_VOLUME, "mountPath": SPIFFE_DIR, "readOnly": true});
         self.container(SIDECAR_CONTAINER, &arguments, json!({
             "restartPolicy": "Always",
             "env": [
-                {"name": TRUST_ENV, "value": json!(self.injector.trust).to_string()},
+                {"name": TRUST_ENV, "value": json!(self.trust).to_string()},
                 own(POD_NAME_ENV, "metadata.name"),
                 own(POD_UID_ENV, "metadata.uid"),
             ],
@@ -95,7 +112,7 @@ impl Sidecar<'_> {
                 "periodSeconds": 1, "timeoutSeconds": 1, "successThreshold": 1, "failureThreshold": 600,
             },
             "securityContext": {"runAsUser": SIDECAR_UID, "runAsGroup": SIDECAR_UID, "runAsNonRoot": true},
-            "volumeMounts": VOLUMES.map(|(name, path)| json!({"name": name, "mountPath": path})),
+            "volumeMounts": mounts.chain(self.with_spire.then_some(socket)).collect::<Vec<_>>(),
         }))
     }
 

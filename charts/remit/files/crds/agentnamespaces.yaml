@@ -852,6 +852,19 @@ spec:
                       description: What the sidecar authenticates with. Left out, whatever the agent sends passes through.
                       nullable: true
                       properties:
+                        mtls:
+                          description: The agent's SVID as a client certificate.
+                          nullable: true
+                          properties:
+                            serverID:
+                              description: The SPIFFE ID that the server must have. It must chain to `caBundle`, or without one to the agent's own roots.
+                              maxLength: 2048
+                              pattern: ^spiffe://[-._a-z0-9]+(/[-._a-zA-Z0-9]+)+$
+                              type: string
+                          required:
+                          - serverID
+                          type: object
+                          x-kubernetes-preserve-unknown-fields: true
                         secret:
                           description: A key of the Agent's credentials Secret, which only the sidecar mounts.
                           nullable: true
@@ -879,8 +892,8 @@ spec:
                       type: object
                       x-kubernetes-preserve-unknown-fields: true
                       x-kubernetes-validations:
-                      - message: set secret
-                        rule: has(self.secret)
+                      - message: set exactly one of secret and mtls
+                        rule: '[has(self.secret), has(self.mtls)].exists_one(set, set)'
                     name:
                       description: The name that mandates use for it.
                       maxLength: 63

@@ -1501,15 +1501,73 @@ spec:
                     description: The operator's own CA.
                     nullable: true
                     properties:
-                      lifetime:
-                        description: 'How long an SVID is valid, from 1m to 7d. Default: 1h.'
+                      caRotation:
+                        description: 'How often the CA is replaced: at least twice the lifetime, and at most 1825d. Default: 365d.'
                         maxLength: 64
+                        nullable: true
+                        type: string
+                      lifetime:
+                        description: 'How long an SVID is valid, from 10s to 7d. Default: 1h.'
+                        maxLength: 64
+                        nullable: true
+                        type: string
+                    type: object
+                    x-kubernetes-preserve-unknown-fields: true
+                  certManager:
+                    description: A cert-manager issuer, asked through CertificateRequests in Remit's namespace.
+                    nullable: true
+                    properties:
+                      issuerRef:
+                        properties:
+                          group:
+                            description: 'Default: cert-manager.io.'
+                            maxLength: 253
+                            nullable: true
+                            type: string
+                          kind:
+                            description: 'Default: Issuer, in Remit''s namespace.'
+                            maxLength: 63
+                            nullable: true
+                            type: string
+                          name:
+                            maxLength: 253
+                            minLength: 1
+                            type: string
+                        required:
+                        - name
+                        type: object
+                        x-kubernetes-preserve-unknown-fields: true
+                      lifetime:
+                        description: 'How long an SVID is asked for, from 10s to 7d. Default: 1h.'
+                        maxLength: 64
+                        nullable: true
+                        type: string
+                    required:
+                    - issuerRef
+                    type: object
+                    x-kubernetes-preserve-unknown-fields: true
+                  spire:
+                    description: SPIRE, through ClusterSPIFFEIDs and the Workload API. Its trust domain must be the Governor's.
+                    nullable: true
+                    properties:
+                      className:
+                        description: The class of SPIRE's controller manager, if it has one.
+                        maxLength: 253
+                        nullable: true
+                        type: string
+                      csiDriver:
+                        description: 'The driver that mounts the Workload API''s socket. Default: csi.spiffe.io.'
+                        maxLength: 63
+                        minLength: 1
                         nullable: true
                         type: string
                     type: object
                     x-kubernetes-preserve-unknown-fields: true
                 type: object
                 x-kubernetes-preserve-unknown-fields: true
+                x-kubernetes-validations:
+                - message: set only one of builtin, certManager and spire
+                  rule: '[has(self.builtin), has(self.certManager), has(self.spire)].filter(set, set).size() <= 1'
               lease:
                 description: 'How long a sidecar works without hearing from the authority, from 10s to 24h. Default: 15m.'
                 maxLength: 64
