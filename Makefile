@@ -4,7 +4,7 @@ NAMESPACE ?= remit-system
 RENDER_BASE = "$(TOOLS)/bin/helm" template remit charts/remit --namespace remit-system \
 	--set image.repository=remit --set crds.install=false
 
-.PHONY: help demo test lint unit e2e tools up down install generate
+.PHONY: help demo test lint unit e2e tools up down install generate bench
 .NOTPARALLEL:
 
 help: ## List the targets
@@ -45,3 +45,7 @@ install: ## Build and push IMAGE, and install the chart in the current context
 generate: tools ## The CRDs from the Rust types, and the Kustomize base from the chart
 	REMIT_GENERATE=1 cargo test --locked --workspace --lib definitions
 	$(RENDER_BASE) >config/base/remit.yaml
+
+bench: ## Benchmarks, on a release build
+	@e2e/run bench
+	@e2e/bench-audit

@@ -4,6 +4,8 @@ mod budgets;
 mod callers;
 pub(crate) mod evidence;
 mod holds;
+mod openapi;
+mod registry;
 
 use std::sync::Arc;
 
@@ -20,14 +22,17 @@ use remit_core::audit::key_to_pem;
 use remit_core::messages::{
     Closing, LeaseRequest, LeaseResponse, MAX_SEGMENT, Registration, SIGNATURE_HEADER, Sync, Synced,
 };
+use remit_core::registry::NewAgent;
 use remit_transport::audit::Segment;
 use remit_transport::shutdown::CancellationToken;
 use serde::Deserialize;
 
 use self::callers::{AgentSidecar, Auditor, Operator};
+use crate::directory::{Directory, split};
 use crate::export;
 use crate::leases::Leases;
 use crate::metrics::Metrics;
+use crate::oidc::Oidc;
 use crate::refusal::Refusal;
 use crate::spending::Spending;
 use crate::store::Store;
@@ -40,6 +45,8 @@ const MAX_SYNC: usize = 256 * 1024 * 1024;
 pub(crate) struct Authority {
     pub(crate) store: Store,
     pub(crate) leases: Leases,
+    pub(crate) directory: Directory,
+    pub(crate) oidc: Oidc,
     pub(crate) issuer: Issuer,
     pub(crate) metrics: Metrics,
     pub(crate) spending: Spending,
@@ -63,6 +70,8 @@ pub(crate) fn routes(authority: Arc<Authority>) -> Router {
         .route("/v1/sidecars/{id}/close", post(close))
         .route("/v1/audit", get(export))
         .route("/v1/audit/key", get(key))
+        .route("/openapi.json", get(async || Json(openapi::document())))
+        .merge(registry::routes())
         .merge(holds::routes())
         .merge(evidence::routes())
         .layer(DefaultBodyLimit::max(MAX_MESSAGE))
@@ -74,6 +83,7 @@ async fn sync(
     _: Operator,
     Json(mut sync): Json<Sync>,
 ) -> Result<Json<Synced>, Refusal> {
+    authority.directory.set(std::mem::take(&mut sync.origin), std::mem::take(&mut sync.federation));
     authority.issuer.set_logins(std::mem::take(&mut sync.logins));
     if let Some(issuer) = sync.issuer.take() {
         authority.issuer.set(issuer);
@@ -105,7 +115,20 @@ async fn register(
         .and_then(|key| VerifyingKey::try_from(key.as_slice()).ok());
     let key = key
         .ok_or_else(|| Refusal::Malformed("publicKey is not an Ed25519 key in base64url".into()))?;
-    authority.store.with(move |store| store.register(&caller.stored(), Some(&new.pod), &key)).await
+    // Its record names a principal, which only its bundle tells.
+    let principal_id = authority.leases.subject(&caller.agent).principal.clone();
+    let record = NewAgent {
+        public_key: new.public_key,
+        principal_id,
+        name: caller.agent.to_string(),
+        description: None,
+    };
+    let enrol = move |store: &Store| {
+        store.register(&caller.stored(), Some(&new.pod), &key)?;
+        let (host, _) = split(&caller.agent_id).unwrap_or_default();
+        store.enrol(caller.id, host, &record, key.to_bytes(), true).map(drop)
+    };
+    authority.amend(enrol).await
 }
 
 async fn lease(
@@ -113,7 +136,9 @@ async fn lease(
     caller: AgentSidecar,
     Json(ask): Json<LeaseRequest>,
 ) -> Result<Json<LeaseResponse>, Refusal> {
-    let renewal = authority.leases.renew(caller.id, caller.agent, ask);
+    let issuer = authority.directory.origin()?;
+    let tokens = |subject: &_| authority.oidc.tokens(&issuer, subject, &caller.agent_id);
+    let renewal = authority.leases.renew(caller.id, caller.agent.clone(), ask, tokens);
     authority
         .shutdown
         .run_until_cancelled(renewal)
@@ -148,7 +173,11 @@ async fn close(
     Json(closing): Json<Closing>,
 ) -> Result<(), Refusal> {
     let sidecar = caller.stored();
-    authority.store.with(move |store| store.close(&sidecar, closing.records)).await?;
+    authority
+        .amend(move |store| {
+            store.close(&sidecar, closing.records).and_then(|()| store.revoke(sidecar.id))
+        })
+        .await?;
     authority.leases.release(caller.id);
     Ok(())
 }

@@ -1,6 +1,7 @@
 //! What the operator has published, and which sidecars hold it. All in memory: the operator refills it after a restart.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
+use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -14,6 +15,7 @@ use tokio::sync::watch;
 use tokio::time::{Instant, timeout};
 use uuid::Uuid;
 
+use crate::oidc::Subject;
 use crate::refusal::Refusal;
 
 const LONGEST_POLL: Duration = Duration::from_secs(20);
@@ -22,16 +24,18 @@ const SIDECAR_SILENCE: Duration = Duration::from_secs(45);
 
 #[derive(Clone, PartialEq)]
 enum Published {
-    Bundle { signed: String, hash: String },
+    Bundle { signed: String, hash: String, subject: Arc<Subject> },
     Absent,
 }
 
 impl From<Publication> for Published {
     fn from(publication: Publication) -> Self {
         match publication {
-            Publication::Bundle(signed) => {
-                Self::Bundle { hash: sha256_hex(signed.as_bytes()), signed }
-            }
+            Publication::Bundle(signed) => Self::Bundle {
+                hash: sha256_hex(signed.as_bytes()),
+                subject: Subject::of(&signed).into(),
+                signed,
+            },
             Publication::Deleted => Self::Absent,
         }
     }
@@ -136,6 +140,7 @@ impl Leases {
         id: Uuid,
         agent: AgentName,
         ask: LeaseRequest,
+        tokens: impl FnOnce(&Subject) -> BTreeMap<String, String>,
     ) -> Result<LeaseResponse, Refusal> {
         let (mut published, lease) = {
             let mut table = self.table.lock();
@@ -157,9 +162,11 @@ impl Leases {
         drop(timeout(LONGEST_POLL.min(lease / 4), published.wait_for(is_news)).await);
         let seconds = self.table.lock().in_sync()?.lease.as_secs();
         Ok(match &*published.borrow() {
-            current @ Published::Bundle { signed, .. } => {
-                LeaseResponse::Granted { seconds, bundle: is_news(current).then(|| signed.clone()) }
-            }
+            current @ Published::Bundle { signed, subject, .. } => LeaseResponse::Granted {
+                seconds,
+                bundle: is_news(current).then(|| signed.clone()),
+                tokens: tokens(subject),
+            },
             Published::Absent => LeaseResponse::Withdrawn { reason: absent.clone() },
         })
     }
@@ -169,6 +176,14 @@ impl Leases {
         match &*self.table.lock().agents.get(agent)?.borrow() {
             Published::Bundle { signed, .. } => Some(signed.clone()),
             Published::Absent => None,
+        }
+    }
+
+    /// Empty for an Agent that has no bundle.
+    pub(crate) fn subject(&self, agent: &AgentName) -> Arc<Subject> {
+        match self.table.lock().agents.get(agent).map(|published| published.borrow()).as_deref() {
+            Some(Published::Bundle { subject, .. }) => Arc::clone(subject),
+            _ => Arc::default(),
         }
     }
 
@@ -205,14 +220,13 @@ mod tests {
             lease_seconds: 900,
             list_sidecars: true,
             agents,
-            issuer: None,
-            logins: Vec::new(),
+            ..Sync::default()
         })
     }
 
     async fn renew(leases: &Leases, holding: &str) -> Result<LeaseResponse, Refusal> {
         let ask = LeaseRequest { holding: Some(sha256_hex(holding.as_bytes())), withdrawn: None };
-        leases.renew(Uuid::nil(), triage(), ask).await
+        leases.renew(Uuid::nil(), triage(), ask, |_| BTreeMap::new()).await
     }
 
     #[tokio::test(start_paused = true)]
@@ -222,7 +236,11 @@ mod tests {
         let (answer, synced) = tokio::join!(biased; renew(&leases, "one"), async { publish(&leases, Some(state), Some("two")) });
         assert_eq!(
             answer.unwrap(),
-            LeaseResponse::Granted { seconds: 900, bundle: Some("two".into()) }
+            LeaseResponse::Granted {
+                seconds: 900,
+                bundle: Some("two".into()),
+                tokens: BTreeMap::new()
+            }
         );
         assert_eq!(
             synced.unwrap().sidecars,

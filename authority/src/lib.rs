@@ -9,10 +9,12 @@
 //! [`run`] serves a cluster. [`Local`] is the same store inside `remit proxy`, on a laptop.
 
 mod api;
+mod directory;
 mod export;
 mod leases;
 mod local;
 mod metrics;
+mod oidc;
 mod refusal;
 mod spending;
 mod store;
@@ -41,8 +43,11 @@ pub struct Config {
 pub async fn run(config: Config) -> anyhow::Result<()> {
     let shutdown = shutdown::on_signal();
     let registry = prometheus::Registry::new();
+    let store = store::Store::open(&config.state_dir)?;
     let authority = Arc::new(api::Authority {
-        store: store::Store::open(&config.state_dir)?,
+        oidc: oidc::Oidc::open(&store)?,
+        directory: directory::Directory::default(),
+        store,
         leases: leases::Leases::new(),
         issuer: tokens::Issuer::default(),
         metrics: metrics::Metrics::register(&registry)?,

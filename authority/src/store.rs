@@ -1,5 +1,6 @@
 //! The SQLite database. Several processes may open it at once, as local proxies do.
 
+mod agents;
 mod chains;
 #[cfg(test)]
 mod evidence_tests;
@@ -26,14 +27,18 @@ use remit_transport::random;
 use rusqlite::{Connection, Transaction, TransactionBehavior};
 use tokio::sync::{OwnedRwLockReadGuard, RwLock};
 
+pub(crate) use self::agents::Registered;
 pub(crate) use self::chains::Chain;
 pub(crate) use self::registry::Sidecar;
 use crate::refusal::Refusal;
 
 pub(crate) const FILE: &str = "remit.db";
 /// `user_version` says how many of these a database has had. Released ones never change.
-const MIGRATIONS: [&str; 1] =
-    [concat!(include_str!("store/1.sql"), include_str!("store/evidence.sql"))];
+const MIGRATIONS: [&str; 1] = [concat!(
+    include_str!("store/1.sql"),
+    include_str!("store/agents.sql"),
+    include_str!("store/evidence.sql")
+)];
 
 #[derive(Clone)]
 pub(crate) struct Store {

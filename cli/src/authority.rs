@@ -73,6 +73,14 @@ impl AuthorityArgs {
         })
     }
 
+    pub(crate) async fn as_registrar(&self) -> anyhow::Result<Authority> {
+        let public = self.public().await?;
+        let token =
+            token_of(&public.client, &public.remit, remit_core::registry::REGISTRAR_ACCOUNT)
+                .await?;
+        Ok(Authority { token: Some(token), ..public })
+    }
+
     pub(crate) async fn as_auditor(
         &self,
         Scope { namespace, all_namespaces }: &Scope,
@@ -96,6 +104,10 @@ impl AuthorityArgs {
 }
 
 async fn auditor_token(client: &Client, namespace: &str) -> anyhow::Result<String> {
+    token_of(client, namespace, AUDITOR_ACCOUNT).await
+}
+
+async fn token_of(client: &Client, namespace: &str, account: &str) -> anyhow::Result<String> {
     let spec = TokenRequestSpec {
         audiences: vec![AUTHORITY_AUDIENCE.to_owned()],
         expiration_seconds: Some(TOKEN_LIFE.as_secs() as i64),
@@ -103,7 +115,7 @@ async fn auditor_token(client: &Client, namespace: &str) -> anyhow::Result<Strin
     };
     let issued = Api::<ServiceAccount>::namespaced(client.clone(), namespace)
         .create_token_request(
-            AUDITOR_ACCOUNT,
+            account,
             &Default::default(),
             &TokenRequest { spec, ..TokenRequest::default() },
         )
@@ -112,9 +124,7 @@ async fn auditor_token(client: &Client, namespace: &str) -> anyhow::Result<Strin
             kube::Error::Api(status) => anyhow!("{}", status.message),
             other => anyhow!("{other}"),
         })
-        .with_context(|| {
-            format!("cannot get a token for service account {namespace}/{AUDITOR_ACCOUNT}")
-        })?;
+        .with_context(|| format!("cannot get a token for service account {namespace}/{account}"))?;
     Ok(issued.status.context("the API server issued no token")?.token)
 }
 
@@ -152,19 +162,38 @@ impl Authority {
     }
 
     async fn get(&self, path: &str, query: impl Serialize) -> anyhow::Result<Body> {
-        let (remit, query) = (&self.remit, serde_json::to_value(query)?);
+        let query = serde_json::to_value(query)?;
         let set = query.as_object().into_iter().flatten().filter(|(_, value)| !value.is_null());
         let text = |value: &Value| value.as_str().map_or_else(|| value.to_string(), String::from);
         let query = url::form_urlencoded::Serializer::new(String::new())
             .extend_pairs(set.map(|(name, value)| (name, text(value))))
             .finish();
-        let mut request = http::Request::get(format!(
-            "/api/v1/namespaces/{remit}/services/https:remit-authority:443/proxy/v1/{path}?{query}"
-        ));
+        self.send(http::Method::GET, &format!("{path}?{query}"), Body::empty()).await
+    }
+
+    pub(crate) async fn post<T: DeserializeOwned>(
+        &self,
+        path: &str,
+        body: &impl Serialize,
+    ) -> anyhow::Result<T> {
+        let answer = self.send(http::Method::POST, path, serde_json::to_vec(body)?.into()).await?;
+        serde_json::from_slice(&answer.collect_bytes().await?)
+            .context("the authority's answer cannot be read")
+    }
+
+    async fn send(&self, method: http::Method, path: &str, body: Body) -> anyhow::Result<Body> {
+        let remit = &self.remit;
+        let uri = format!(
+            "/api/v1/namespaces/{remit}/services/https:remit-authority:443/proxy/v1/{path}"
+        );
+        let mut request = http::Request::builder()
+            .method(method)
+            .uri(uri)
+            .header("content-type", "application/json");
         if let Some(token) = &self.token {
             request = request.header(TOKEN_HEADER, token);
         }
-        let sent = self.client.send(request.body(Body::empty())?).await;
+        let sent = self.client.send(request.body(body)?).await;
         let (head, body) =
             sent.map_err(|error| anyhow!("cannot reach the cluster: {error}"))?.into_parts();
         if !head.status.is_success() {
@@ -174,7 +203,7 @@ impl Authority {
                 |_| String::from_utf8_lossy(&text).into_owned(),
                 |status| status.message,
             );
-            anyhow::bail!("cannot read from the authority in {remit} ({}): {why}", head.status);
+            anyhow::bail!("the authority in {remit} answered {}: {why}", head.status);
         }
         Ok(body)
     }

@@ -13,6 +13,7 @@ mod explain;
 mod history;
 mod import;
 mod init;
+mod key;
 mod kill;
 mod manifests;
 mod moment;
@@ -57,6 +58,11 @@ enum Command {
     Import(import::Args),
     /// Govern an MCP server, or run an Agent's bundle, on this machine
     Proxy(proxy::Args),
+    /// Make a key for an agent that signs its own tokens
+    #[command(subcommand)]
+    Key(key::Command),
+    /// Register such a key in the AIP registry, and print its Agent ID
+    Register(key::RegisterArgs),
     /// Stop agents with a KillSwitch, and wait until every sidecar has confirmed it
     Kill(kill::KillArgs),
     /// Lift a KillSwitch
@@ -97,6 +103,8 @@ impl Command {
             Self::Test(args) => test::run(args),
             Self::Import(args) => import::run(args),
             Self::Proxy(args) => proxy::run(args).await,
+            Self::Key(command) => key::run(command),
+            Self::Register(args) => key::register(args).await,
             Self::Kill(args) => kill::kill(args).await,
             Self::Revive(args) => kill::revive(args).await,
             Self::Approvals(args) => approvals::list(args).await,

@@ -22,6 +22,16 @@ metadata:
   labels: {app.kubernetes.io/name: remit}
 automountServiceAccountToken: false
 ---
+# Source: remit/templates/people.yaml
+# A token of this account registers and revokes agents in the AIP registry, for any principal.
+apiVersion: v1
+kind: ServiceAccount
+metadata:
+  name: remit-registrar
+  namespace: remit-system
+  labels: {app.kubernetes.io/name: remit}
+automountServiceAccountToken: false
+---
 # Source: remit/templates/services.yaml
 apiVersion: v1
 kind: ServiceAccount
@@ -95,6 +105,15 @@ metadata:
   labels: {app.kubernetes.io/name: remit}
 rules:
   - {apiGroups: [""], resources: [serviceaccounts/token], resourceNames: [remit-auditor], verbs: [create]}
+---
+# Source: remit/templates/people.yaml
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  name: remit-registrar
+  labels: {app.kubernetes.io/name: remit}
+rules:
+  - {apiGroups: [""], resources: [serviceaccounts/token], resourceNames: [remit-registrar], verbs: [create]}
 ---
 # Source: remit/templates/rbac.yaml
 # This also owns what the operator makes for the cluster, so that uninstalling removes the webhook configurations.

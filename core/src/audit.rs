@@ -81,6 +81,9 @@ pub struct Entry {
     /// Monitor mode let through a call that `reason` would have refused.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub monitored: bool,
+    /// The Agent ID in the verified token, when the agent signs its own.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub signer: Option<String>,
     /// The earlier record of the same call, when its response adds something.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub follows: Option<Uuid>,

@@ -54,6 +54,9 @@ pub struct Bundle {
     pub prices: Vec<Price>,
     #[serde(default, skip_serializing_if = "Conduct::is_empty")]
     pub conduct: Conduct,
+    /// Set only when it is not the sidecar.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub token_signer: Option<crate::registry::TokenSigner>,
     /// The most of a body that is held for inspection.
     pub max_body_size: Size,
     #[serde(skip_serializing_if = "Option::is_none")]

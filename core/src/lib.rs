@@ -22,6 +22,7 @@ pub mod pattern;
 pub mod pod;
 pub mod policy;
 pub mod reason;
+pub mod registry;
 pub mod signed;
 pub mod source;
 pub mod stamp;

@@ -23,6 +23,7 @@ pub const TOKEN_HEADER: &str = "remit-token";
 pub const SIGNATURE_HEADER: &str = "remit-signature";
 /// The authority renews no lease once the operator has been silent for this long, as it may have missed a change.
 pub const OPERATOR_SILENCE: std::time::Duration = std::time::Duration::from_secs(15);
+pub const OIDC_TOKEN_LIFE: std::time::Duration = std::time::Duration::from_secs(15 * 60);
 /// The most that a segment holds before compression, in bytes.
 pub const MAX_SEGMENT: usize = 1024 * 1024;
 
@@ -109,7 +110,13 @@ pub struct LeaseRequest {
 #[serde(rename_all = "camelCase", tag = "lease")]
 pub enum LeaseResponse {
     /// `seconds` count from when the sidecar asked. `bundle` is there when it differs from the one held.
-    Granted { seconds: u64, bundle: Option<String> },
+    Granted {
+        seconds: u64,
+        bundle: Option<String>,
+        /// An OIDC token for each audience in the bundle's catalogue.
+        #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+        tokens: BTreeMap<String, String>,
+    },
     /// The Agent is gone.
     Withdrawn { reason: String },
 }
@@ -126,12 +133,17 @@ pub fn segment_message(sidecar: Uuid, segment: &[u8]) -> Vec<u8> {
 }
 
 /// Operator to authority: `POST /v1/sync`, on every change and as a heartbeat.
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Default, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Sync {
     /// The last [`Synced::state`], on which `agents` builds. Without it `agents` is everything.
     pub since: Option<Uuid>,
     pub lease_seconds: u64,
+    /// The authority's public address.
+    #[serde(default)]
+    pub origin: String,
+    #[serde(default)]
+    pub federation: Vec<crate::registry::Federated>,
     /// Asks for [`SidecarCount::each`].
     #[serde(default)]
     pub list_sidecars: bool,

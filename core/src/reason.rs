@@ -41,6 +41,12 @@ macro_rules! reasons {
 reasons! {
     Killed = 12, 403, "A KillSwitch stops the agent.";
     LeaseExpired = 17, 503, "The sidecar holds no current lease or bundle.";
+    TokenMissing = 10, 401, "The call has no readable AIP token.";
+    SignerUnknown = 11, 401, "The token's Agent ID does not resolve.";
+    SignerRevoked = 12, 403, "The token's agent is revoked.";
+    TokenInvalid = 13, 401, "The token's signature does not hold for this call.";
+    TokenReplayed = 4, 401, "The token's nonce was used before.";
+    TokenStale = 5, 401, "The token's time is out of range.";
     UnknownUpstream = 1, 403, "The destination is not in the catalogue.";
     UnsupportedProtocol = 17, 403, "Calls in the upstream's protocol cannot be governed.";
     MalformedRequest = 17, 400, "The request is unreadable, or could be read in two ways.";

@@ -61,7 +61,7 @@ pub(crate) async fn run(context: Arc<Context>, schedules: Schedules) {
         };
         let controllers =
             select_all(schedules.into_iter().map(|schedule| Box::pin(control(context, schedule))));
-        tokio::select! { () = dispatching => {}, () = sync::run(context) => {}, () = approvals::run(context) => {}, _ = controllers => {} }
+        tokio::select! { () = dispatching => {}, () = kill_switch::announce(context) => {}, () = sync::run(context) => {}, () = approvals::run(context) => {}, _ = controllers => {} }
     };
     tokio::select! { () = context.cache.clone().run() => {}, () = watch_builtin_kinds(context) => {}, () = working => {} }
 }

@@ -70,9 +70,12 @@ async fn publish(
     let mut since: Option<Uuid> = None;
     loop {
         let list_sidecars = context.cache.read().all(Kind::KillSwitch).next().is_some();
+        let governor = context.cache.read().governor().clone();
         let sync = Sync {
+            origin: governor.origin(&context.config.namespace),
             since,
-            lease_seconds: context.cache.read().governor().lease().to_std().as_secs(),
+            lease_seconds: governor.lease().to_std().as_secs(),
+            federation: governor.federation,
             list_sidecars,
             agents: context.bundles.take_unsent(since.is_none()),
             issuer: issuer.borrow().clone(),

@@ -1,6 +1,8 @@
 //! The Agent Identity Protocol.
 
 pub mod policy;
+mod presented;
 mod token;
 
+pub use presented::{MAX_LEAD, Nonce, Nonces, Presented, public_key};
 pub use token::{HEADER, Token, arguments_hash};

@@ -6,6 +6,7 @@ mod metrics;
 mod record;
 mod seat;
 mod sessions;
+mod tokens;
 mod visit;
 mod wallet;
 
@@ -27,6 +28,7 @@ use remit_core::reason::Reason;
 use remit_transport::audit::AuditLog;
 use remit_transport::holds::Holds;
 use remit_transport::ledger::Ledger;
+use remit_transport::registry::Registry;
 use remit_transport::svid::Svids;
 use remit_transport::uplink::{Lease, Standing};
 use tokio::sync::{Semaphore, watch};
@@ -61,6 +63,8 @@ pub struct Setup {
     pub lookup: Lookup,
     /// `None` on a laptop, where nothing issues any.
     pub svids: Option<Svids>,
+    /// Likewise.
+    pub registry: Option<Arc<dyn Registry>>,
 }
 
 /// One agent's way out.
@@ -72,6 +76,7 @@ pub struct Gate {
     sessions: Sessions,
     wallet: Wallet,
     started: Instant,
+    replays: tokens::Replays,
     /// A permit for each held call that waits.
     waiting: Semaphore,
     edition: Mutex<Arc<Edition>>,
@@ -99,12 +104,10 @@ pub(crate) struct Terms {
 
 impl Gate {
     pub fn new(setup: Setup, registry: &prometheus::Registry) -> anyhow::Result<Arc<Self>> {
-        let edition = Edition::new(
-            Arc::new(empty_bundle(setup.initial_mode)),
-            setup.initial_mode,
-            &setup,
-        );
+        let edition =
+            Edition::new(Arc::new(empty_bundle(setup.initial_mode)), setup.initial_mode, &setup);
         let gate = Arc::new(Self {
+            replays: tokens::Replays::new(!setup.audit.is_empty()),
             sessions: Sessions::open(setup.sessions.clone())
                 .context("cannot read the sessions of the last run")?,
             wallet: Wallet::new(setup.ledger.clone(), remit_transport::random::uuid()?),
@@ -237,6 +240,7 @@ pub fn empty_bundle(mode: Mode) -> Bundle {
         mode,
         monitor_until: None,
         killed: None,
+        token_signer: None,
         unresolved: None,
         catalogue: Default::default(),
         chain: Default::default(),

@@ -40,6 +40,7 @@ pub async fn run(
             credentials: pod::CREDENTIALS_DIR.into(),
             lookup,
             svids: Some(uplink.svids()),
+            registry: Some(uplink.registry()),
         },
         &registry,
     )?;

@@ -114,6 +114,20 @@ pub(crate) fn credential(
         let why = format_args!("{} takes the agent's SVID, and it has none", upstream.name);
         return Err(Refusal::new(Reason::CredentialMissing, why));
     }
+    if let Some(audience) = upstream.oidc_audience() {
+        let token = setup.registry.as_ref().and_then(|registry| registry.oidc_token(audience));
+        let mut value = token
+            .and_then(|token| HeaderValue::try_from(format!("Bearer {token}")).ok())
+            .ok_or_else(|| {
+                let why = format_args!(
+                    "{} takes a token from the authority, and there is no current one",
+                    upstream.name
+                );
+                Refusal::new(Reason::CredentialMissing, why)
+            })?;
+        value.set_sensitive(true);
+        return Ok(Some((http::header::AUTHORIZATION, value)));
+    }
     let Some(secret) = upstream.secret_header() else { return Ok(None) };
     let refuse = |why: &str| {
         Refusal::new(

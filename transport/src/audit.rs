@@ -72,6 +72,11 @@ impl AuditLog {
         Ok(event_id)
     }
 
+    /// Whether the chain has no record yet, from this process or an earlier one.
+    pub fn is_empty(&self) -> bool {
+        self.0.spool.lock().records() == 0
+    }
+
     pub(crate) fn spooled_bytes(&self) -> u64 {
         self.0.spool.lock().bytes()
     }

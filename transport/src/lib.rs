@@ -12,6 +12,7 @@ pub mod journal;
 pub mod ledger;
 pub mod lookup;
 pub mod random;
+pub mod registry;
 pub mod server;
 pub mod shutdown;
 pub mod svid;

@@ -1,7 +1,7 @@
 //! TLS set-up for servers, whose certificates change under them, and for clients of Remit's own parts.
 
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
 use anyhow::Context;
@@ -59,9 +59,17 @@ pub fn client(
     credential: Option<&Credential>,
     lookup: Lookup,
 ) -> anyhow::Result<reqwest::Client> {
+    client_trusting(roots(ca)?, credential, lookup)
+}
+
+fn client_trusting(
+    roots: RootCertStore,
+    credential: Option<&Credential>,
+    lookup: Lookup,
+) -> anyhow::Result<reqwest::Client> {
     let tls = ClientConfig::builder_with_provider(provider())
         .with_protocol_versions(&[&rustls::version::TLS13])?
-        .with_root_certificates(roots(ca)?);
+        .with_root_certificates(roots);
     let tls = match credential.map(Credential::parse).transpose()? {
         Some((chain, key)) => tls.with_client_auth_cert(chain, key)?,
         None => tls.with_no_client_auth(),
@@ -74,6 +82,16 @@ pub fn client(
         .connect_timeout(Duration::from_secs(2))
         .timeout(Duration::from_secs(10))
         .build()?)
+}
+
+/// A client of another organisation's registry: TLS 1.3, and only `ca`, or without one the public roots.
+pub fn foreign_client(ca: Option<&str>) -> anyhow::Result<reqwest::Client> {
+    static PUBLIC: LazyLock<RootCertStore> = LazyLock::new(|| {
+        let mut roots = RootCertStore::empty();
+        roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
+        roots
+    });
+    client_trusting(ca.map_or_else(|| Ok(PUBLIC.clone()), roots)?, None, Lookup::default())
 }
 
 /// A server's TLS set-up. New connections get the latest certificate.
@@ -160,7 +178,7 @@ fn server_config(credential: &Credential, client_ca: Option<&str>) -> anyhow::Re
     };
     let (chain, key) = credential.parse()?;
     let mut config = ServerConfig::builder_with_provider(provider())
-        .with_safe_default_protocol_versions()?
+        .with_protocol_versions(&[&rustls::version::TLS13])?
         .with_client_cert_verifier(clients)
         .with_single_cert(chain, key)?;
     // A resumed session would skip the check of a client certificate that has since expired.

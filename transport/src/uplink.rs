@@ -7,6 +7,7 @@ mod identity;
 mod lease;
 mod metrics;
 mod providers;
+mod registry;
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -27,6 +28,7 @@ use crate::audit::AuditLog;
 use crate::holds::Holds;
 use crate::ledger::Ledger;
 use crate::lookup::Lookup;
+use crate::registry::Registry;
 use crate::shutdown::CancellationToken;
 use crate::svid::Svids;
 
@@ -56,6 +58,7 @@ pub struct Uplink {
     ledger: Arc<dyn Ledger>,
     key: SigningKey,
     svids: Svids,
+    directory: Arc<registry::Client>,
     standing: watch::Receiver<Standing>,
     stop: CancellationToken,
     shipper: TaskTracker,
@@ -92,8 +95,9 @@ impl Uplink {
         let authority = authority::Authority::new(Arc::clone(&config), key.verifying_key(), pass);
 
         let (stop, shipper) = (CancellationToken::new(), TaskTracker::new());
-        let leasing =
-            lease::Holder::new(Arc::clone(&config), standing_sender).run(authority.clone());
+        let directory = Arc::new(registry::Client::new(authority.clone()));
+        let leasing = lease::Holder::new(Arc::clone(&config), standing_sender)
+            .run(authority.clone(), Arc::clone(&directory));
         tokio::spawn(stop.clone().run_until_cancelled_owned(leasing));
         let holds = Arc::new(authority.clone());
         tokio::spawn(providers::keep_svid(operator.clone(), svid_sender));
@@ -105,7 +109,17 @@ impl Uplink {
             }
         });
         shipper.close();
-        Ok(Self { audit, ledger: holds.clone(), holds, key, svids, standing, stop, shipper })
+        Ok(Self {
+            audit,
+            ledger: holds.clone(),
+            holds,
+            key,
+            svids,
+            directory,
+            standing,
+            stop,
+            shipper,
+        })
     }
 
     pub fn audit(&self) -> AuditLog {
@@ -123,6 +137,10 @@ impl Uplink {
     /// Changes with each new bundle and each renewal. A lease that simply runs out is not announced.
     pub fn standing(&self) -> watch::Receiver<Standing> {
         self.standing.clone()
+    }
+
+    pub fn registry(&self) -> Arc<dyn Registry> {
+        self.directory.clone()
     }
 
     pub fn svids(&self) -> Svids {

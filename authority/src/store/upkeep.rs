@@ -26,6 +26,7 @@ impl Store {
                     },
                 );
             self.expire_audit(audit)?;
+            self.pseudonymise(audit)?;
             self.write(|db| expire_evidence(db, compliance))?;
         }
         let crowded = "SELECT sidecar FROM segments WHERE length(signature) > 0 GROUP BY sidecar HAVING count(*) > ?";

@@ -42,6 +42,23 @@ metadata:
 rules:
   - {apiGroups: [""], resources: [serviceaccounts/token], resourceNames: [remit-auditor], verbs: [create]}
 ---
+# A token of this account registers and revokes agents in the AIP registry, for any principal.
+apiVersion: v1
+kind: ServiceAccount
+metadata:
+  name: remit-registrar
+  namespace: {{ .Release.Namespace }}
+  labels: {app.kubernetes.io/name: remit}
+automountServiceAccountToken: false
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  name: remit-registrar
+  labels: {app.kubernetes.io/name: remit}
+rules:
+  - {apiGroups: [""], resources: [serviceaccounts/token], resourceNames: [remit-registrar], verbs: [create]}
+---
 # Anyone may reach the authority through the API server. It asks for a token itself.
 apiVersion: rbac.authorization.k8s.io/v1
 kind: Role

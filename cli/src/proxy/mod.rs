@@ -97,6 +97,7 @@ pub(crate) async fn run(
         credentials,
         lookup: Lookup::default(),
         svids: None,
+        registry: None,
     };
     let gate = Gate::new(setup, &prometheus::Registry::new())?;
     let serve = async {

@@ -82,23 +82,38 @@ pub enum Assertion {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
 #[schemars(extend("x-kubernetes-validations" = [{
-    "rule": "[has(self.secret), has(self.mtls)].exists_one(set, set)",
+    "rule": "[has(self.secret), has(self.oidc), has(self.mtls)].exists_one(set, set)",
     "message": ONE_CREDENTIAL,
 }]))]
 pub struct Credential {
     /// A key of the Agent's credentials Secret, which only the sidecar mounts.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub secret: Option<SecretCredential>,
+    /// A short-lived token from the authority, as a bearer token.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub oidc: Option<OidcCredential>,
     /// The agent's SVID as a client certificate.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub mtls: Option<MtlsCredential>,
 }
 
-const ONE_CREDENTIAL: &str = "set exactly one of secret and mtls";
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct OidcCredential {
+    /// The token's `aud`.
+    #[schemars(length(min = 1, max = 512))]
+    pub audience: String,
+}
+
+const ONE_CREDENTIAL: &str = "set exactly one of secret, oidc and mtls";
 
 impl Credential {
     fn is_one(&self) -> bool {
-        [self.secret.is_some(), self.mtls.is_some()].into_iter().filter(|set| *set).count() == 1
+        [self.secret.is_some(), self.oidc.is_some(), self.mtls.is_some()]
+            .into_iter()
+            .filter(|set| *set)
+            .count()
+            == 1
     }
 }
 
@@ -146,6 +161,10 @@ impl Upstream {
     /// The SPIFFE ID that it must prove, if its credential is `mtls`.
     pub fn mtls_server(&self) -> Option<&str> {
         Some(&self.credential.as_ref()?.mtls.as_ref()?.server_id)
+    }
+
+    pub fn oidc_audience(&self) -> Option<&str> {
+        Some(&self.credential.as_ref()?.oidc.as_ref()?.audience)
     }
 
     pub fn secret_header(&self) -> Option<SecretHeader<'_>> {

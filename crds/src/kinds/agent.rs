@@ -60,6 +60,9 @@ pub struct AgentSpec {
     pub baseline: Option<Baseline>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub degradation: Option<Degradation>,
+    /// Sidecar (the default), or Agent: it signs its own AIP tokens, and the sidecar verifies them.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub token_signer: Option<remit_core::registry::TokenSigner>,
 }
 
 /// The pods that may run as this Agent.

@@ -66,6 +66,10 @@ pub struct GovernorSpec {
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(max = 256))]
     pub prices: Vec<Price>,
+    /// Other organisations' AIP registries, whose agents' tokens are believed.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(length(max = 64))]
+    pub federation: Vec<remit_core::registry::Federated>,
     /// Where holds are announced.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(max = 64), extend("x-kubernetes-list-type" = "map", "x-kubernetes-list-map-keys" = ["name"]))]

@@ -11,6 +11,7 @@ use remit_core::{
     conduct::Conduct,
     mandate::{Chain, Mandate, Mode, ceiling},
     policy::PolicySpec,
+    registry::TokenSigner,
     source::Sourced,
 };
 use std::sync::Arc;
@@ -201,6 +202,11 @@ impl ResolvedAgent {
                 .trimmed(|upstream| monitored || chain.names_upstream(upstream)),
             chain,
             policies: self.policies.clone(),
+            token_signer: self
+                .object
+                .agent()
+                .and_then(|spec| spec.token_signer)
+                .filter(|signer| *signer == TokenSigner::Agent),
             max_body_size: governor.max_body_size(),
             forward_proxy: governor
                 .sidecar

@@ -20,3 +20,4 @@ mod operator;
 mod outage;
 mod private_registry;
 mod providers;
+mod registry;

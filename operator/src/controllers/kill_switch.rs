@@ -1,6 +1,7 @@
 //! A KillSwitch's status: which sidecars have yet to confirm it. The kill itself travels in the bundles.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 use std::time::Duration;
 
 use jiff::Timestamp;
@@ -8,9 +9,10 @@ use kube::runtime::events::EventType;
 use remit_core::mandate::Mode;
 use remit_core::messages::OPERATOR_SILENCE;
 use remit_crds::kinds::{Confirmations, KillSwitchSpec, KillSwitchStatus};
-use remit_crds::{Key, Kind};
+use remit_crds::{Change, Key, Kind, Object};
 
 use crate::context::Context;
+use crate::notify::Notice;
 use crate::status::{self, Health};
 
 const PODS_NAMED: usize = 20;
@@ -102,4 +104,33 @@ fn confirmations(context: &Context, agent: &Key) -> anyhow::Result<Vec<(String, 
         unlisted.map(|(uid, _)| (format!("{}/<deleted pod {uid}>", agent.namespace), false)),
     );
     Ok(sidecars)
+}
+
+/// Tells every `notify` target when a kill begins to hold and when it is lifted, apart from the work of enforcing it.
+pub(super) async fn announce(context: &Context) {
+    let mut changes = context.cache.changes();
+    while let Some(Change { before, after }) = changes.recv().await {
+        let holding = |object: &Option<Arc<Object>>| {
+            let object = object.as_ref()?;
+            Some((object.key.clone(), object.kill_switch().filter(|spec| spec.holds())?.clone()))
+        };
+        let (kind, state, (key, spec)) = match (holding(&before), holding(&after)) {
+            (None, Some(kill)) => ("Kill", "stops agents", kill),
+            (Some(kill), None) => ("Revive", "is lifted", kill),
+            _ => continue,
+        };
+        let target = serde_json::to_string(&spec.target).unwrap_or_default();
+        let fields = vec![
+            ("target", target),
+            ("reason", spec.reason),
+            ("requestedBy", spec.requested_by.unwrap_or_default()),
+        ];
+        let notice = Notice { kind, title: format!("{key} {state}"), fields };
+        let targets = context.cache.read().governor().notify.clone();
+        for target in &targets {
+            if let Err(error) = notice.send(context, target).await {
+                tracing::warn!(%key, target = target.name, error = format!("{error:#}"), "cannot announce a kill");
+            }
+        }
+    }
 }

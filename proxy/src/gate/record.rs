@@ -1,9 +1,12 @@
 //! From a verdict to its audit record, and to the error that the agent sees.
 
+use std::sync::Arc;
+
 use remit_core::audit::{Decision, DlpAction, DlpEvent, DlpScope, Entry};
 use remit_core::decision::{Refusal, Verdict};
 use remit_core::dlp;
 use remit_core::reason::Reason;
+use remit_protocols::aip::Presented;
 use serde_json::{Value, json};
 use uuid::Uuid;
 
@@ -25,6 +28,20 @@ pub(crate) struct Subject {
     pub(crate) persona: Option<String>,
     pub(crate) user: Option<String>,
     pub(crate) hold: Option<Uuid>,
+    /// Which of AIP's five steps the agent's token failed.
+    pub(crate) failed_step: Option<u8>,
+    /// The agent's own token, once it is verified.
+    pub(crate) token: Option<Arc<Presented>>,
+}
+
+impl Subject {
+    /// The agent's own token, unless DLP has changed the arguments that it signed.
+    pub(crate) fn agents_token(&self) -> Option<&str> {
+        self.token
+            .as_ref()
+            .filter(|token| token.arguments_hash == self.arguments_hash)
+            .map(|token| token.header.as_str())
+    }
 }
 
 /// A refusal that has been recorded.
@@ -129,6 +146,8 @@ impl Terms {
             rule: rule.map(ToString::to_string),
             revision: Some(bundle.revision),
             monitored: verdict.refusal.is_none() && (cause.is_some() || unenforced.is_some()),
+            verification_step: subject.failed_step,
+            signer: subject.token.as_ref().map(|token| token.agent_id.clone()),
             follows: subject.event,
             session: subject.session.clone(),
             persona: subject.persona.clone(),

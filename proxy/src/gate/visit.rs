@@ -14,7 +14,7 @@ use remit_core::decision::{Action, Call, Refusal, Verdict};
 use remit_core::dlp::{self, Scan};
 use remit_core::mandate::ceiling;
 use remit_core::reason::Reason;
-use remit_protocols::aip::Token;
+use remit_protocols::aip::{Presented, Token};
 use remit_transport::random;
 use uuid::Uuid;
 
@@ -28,6 +28,8 @@ pub(crate) struct Visit {
     target: Arc<(Upstream, Client)>,
     /// Set where a wildcard leaves it open.
     host: Option<String>,
+    /// The agent's own token for the call, once it is verified.
+    pub(crate) verified: Option<Arc<Presented>>,
     credential: Result<Option<(HeaderName, HeaderValue)>, Refusal>,
     pub(super) seat: Arc<Seat>,
     /// Of a model call.
@@ -48,6 +50,7 @@ impl Visit {
             host,
             credential,
             seat,
+            verified: None,
             quote: None,
             unpriced: None,
             tab: Arc::default(),
@@ -97,6 +100,7 @@ impl Visit {
             session: self.seat.open.id.clone(),
             persona: self.seat.usage.persona().map(str::to_owned),
             user: self.seat.user.clone(),
+            token: self.verified.clone(),
             ..Subject::default()
         }
     }
@@ -219,7 +223,10 @@ impl Visit {
     /// A signed AIP token for a recorded call, if the upstream wants one.
     pub(crate) fn token<'a>(&'a self, call: &'a Subject) -> Option<Token<'a>> {
         let setup = &self.terms.gate.setup;
-        if call.arguments_hash.is_empty() || !self.upstream().asserts(Assertion::Aip) {
+        if call.arguments_hash.is_empty()
+            || call.agents_token().is_some()
+            || !self.upstream().asserts(Assertion::Aip)
+        {
             return None;
         }
         let nonce = random::bytes()

@@ -5,7 +5,7 @@ use std::borrow::Cow;
 use remit_core::decision::{Action, Arguments, Call, Refusal};
 use remit_core::dlp::Scan;
 use remit_core::pattern::fold;
-use remit_protocols::aip::arguments_hash;
+use remit_protocols::aip::{Presented, arguments_hash};
 use remit_protocols::json::{Edits, Json, quote};
 
 use tokio::sync::oneshot;
@@ -41,6 +41,8 @@ type Meaning<'a> = (Cow<'a, str>, Json<'a>, bool);
 pub(super) struct Outbound<'a> {
     pub(super) messages: Vec<(Message<'a>, Meaning<'a>)>,
     pub(super) batch: bool,
+    /// The values of the request's `AIP-Token` headers.
+    pub(super) tokens: Vec<String>,
 }
 
 impl<'a> Outbound<'a> {
@@ -48,7 +50,7 @@ impl<'a> Outbound<'a> {
         let (messages, batch) = Message::read_all(body).map_err(Refusal::malformed)?;
         let messages =
             messages.into_iter().map(|message| meaning(&message).map(|meaning| (message, meaning)));
-        Ok(Self { messages: messages.collect::<Result<_, _>>()?, batch })
+        Ok(Self { messages: messages.collect::<Result<_, _>>()?, batch, tokens: Vec::new() })
     }
 
     /// `around` scans what the transport sends with the messages. With `inline_token`, each carries its own AIP token.
@@ -62,6 +64,12 @@ impl<'a> Outbound<'a> {
         mut held: Option<oneshot::Sender<String>>,
     ) -> Judged {
         let (mut judged, mut sent, mut changed) = (Judged::default(), Vec::new(), false);
+        let in_headers = self
+            .tokens
+            .iter()
+            .filter(|_| visit.wants_agents_token())
+            .flat_map(|list| list.split(','));
+        let mut in_headers: Vec<_> = in_headers.map(Presented::from_header).collect();
         for (message, (name, arguments, housekeeping)) in &self.messages {
             let actions = &[Action::new(name, Arguments(std::slice::from_ref(arguments)))];
             let call = Call { upstream: visit.upstream(), actions, housekeeping: *housekeeping };
@@ -91,7 +99,25 @@ impl<'a> Outbound<'a> {
                     cancelled.await;
                 }
             };
-            match visit.admit_or_hold(&call, content, hash, gone).await {
+            let admitted = async {
+                if message.method.as_deref() != Some(TOOL_CALL) || !visit.wants_agents_token() {
+                    return visit.admit_or_hold(&call, content, hash, gone).await;
+                }
+                let inline = message
+                    .json
+                    .get(TOKEN_FIELD)
+                    .or_else(|| message.param("_meta")?.get(TOKEN_META));
+                let mut inline =
+                    inline.map(|token| vec![Presented::from_json(token.text().as_bytes())]);
+                let offered = inline.as_mut().unwrap_or(&mut in_headers);
+                let mut visit = visit.clone();
+                visit.verified = Some(
+                    visit.verify_token(offered, name, arguments_hash(*arguments)).await?.into(),
+                );
+                // The registry may have taken a while to answer.
+                visit.renewed().admit_or_hold(&call, content, hash, gone).await
+            };
+            match admitted.await {
                 Ok((subjects, redacted)) => {
                     let subject = subjects.into_iter().next().unwrap_or_default();
                     let text = redacted.map_or(Cow::Borrowed(message.json.text()), Cow::Owned);

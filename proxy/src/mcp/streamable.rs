@@ -5,6 +5,7 @@ use bytes::Bytes;
 use http::{Method, Response, StatusCode};
 use remit_core::decision::Refusal;
 use remit_core::reason::Reason;
+use remit_protocols::aip;
 use tokio::sync::oneshot;
 
 use super::conversation::Conversation;
@@ -83,7 +84,13 @@ async fn post(
         }
     };
     let outbound = match read(&head, &whole) {
-        Ok(outbound) => outbound,
+        Ok(outbound) => {
+            let tokens = head.headers.get_all(aip::HEADER).iter();
+            Outbound {
+                tokens: tokens.map(|token| token.to_str().unwrap_or_default().to_owned()).collect(),
+                ..outbound
+            }
+        }
         Err(why) => {
             aim(&mut head);
             // With its id, so that the client's SDK can tell which call failed.

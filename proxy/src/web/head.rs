@@ -145,7 +145,12 @@ impl Head {
             self.headers.remove(aip::HEADER);
             let tokens = calls
                 .iter()
-                .filter_map(|call| HeaderValue::try_from(visit.token(call)?.to_header()).ok());
+                .filter_map(|call| {
+                    call.agents_token()
+                        .map(str::to_owned)
+                        .or_else(|| Some(visit.token(call)?.to_header()))
+                })
+                .filter_map(|token| HeaderValue::try_from(token).ok());
             tokens.for_each(|token| _ = self.headers.append(aip::HEADER, token));
         }
         let subject = calls.first().cloned().unwrap_or_default();

@@ -12,6 +12,7 @@ use remit_core::mandate::Mode;
 use remit_proxy::{Gate, Issuer, Lookup, Server, Setup, Shortcuts};
 use remit_transport::ledger::{Drawing, Ledger};
 use remit_transport::shutdown::CancellationToken;
+use remit_transport::svid::Svids;
 use remit_transport::uplink::{Lease, Standing};
 use serde_json::{Value, json};
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
@@ -104,6 +105,16 @@ impl Proxy {
         url: &str,
         settings: Value,
     ) -> Self {
+        Self::start_as(None, state, protocol, url, settings).await
+    }
+
+    pub(crate) async fn start_as(
+        svids: Option<Svids>,
+        state: Arc<TempDir>,
+        protocol: &str,
+        url: &str,
+        settings: Value,
+    ) -> Self {
         let _ = rustls::crypto::aws_lc_rs::default_provider().install_default();
         let registry = prometheus::Registry::new();
         let local = Local::open(state.path(), "n/a").unwrap();
@@ -130,7 +141,8 @@ impl Proxy {
             key,
             credentials,
             lookup: Lookup::default(),
-            svids: None,
+            svids,
+            registry: None,
         };
         let issuer = Issuer::open(state.path(), state.path()).unwrap();
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();

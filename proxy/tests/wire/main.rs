@@ -10,6 +10,7 @@ mod budgets;
 mod graphql;
 mod grpc;
 mod harness;
+mod identity;
 mod mcp;
 mod monitor;
 mod peer;

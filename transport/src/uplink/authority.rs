@@ -50,11 +50,19 @@ impl Authority {
         exchange::json(self.post("lease").await?.timeout(POLL_LIMIT), ask).await
     }
 
-    /// A request to one of this sidecar's routes, after registering if that is still to do.
-    async fn post(&self, route: &str) -> anyhow::Result<RequestBuilder> {
+    async fn client(&self) -> anyhow::Result<reqwest::Client> {
         let mut pass = self.pass.clone();
         drop(timeout(PASS_PATIENCE, pass.wait_for(Option::is_some)).await);
-        let client = pass.borrow().clone().context("the operator has issued no certificate yet")?;
+        pass.borrow().clone().context("the operator has issued no certificate yet")
+    }
+
+    pub(super) async fn get(&self, path: &str) -> anyhow::Result<RequestBuilder> {
+        Ok(self.client().await?.get(self.config.authority.join(path)?))
+    }
+
+    /// A request to one of this sidecar's routes, after registering if that is still to do.
+    pub(super) async fn post(&self, route: &str) -> anyhow::Result<RequestBuilder> {
+        let client = self.client().await?;
         let own = self.config.authority.join(&format!("/v1/sidecars/{}", self.config.pod_uid))?;
         if !self.registered.load(Ordering::Relaxed) {
             let registration = Registration {

@@ -58,7 +58,11 @@ impl Holder {
         holder
     }
 
-    pub(super) async fn run(mut self, authority: Authority) {
+    pub(super) async fn run(
+        mut self,
+        authority: Authority,
+        registry: Arc<super::registry::Client>,
+    ) {
         let mut backoff = Backoff::new("cannot renew the lease");
         let mut in_touch = false;
         loop {
@@ -66,7 +70,13 @@ impl Holder {
             let ask = if in_touch { self.request() } else { LeaseRequest::default() };
             let asked = Instant::now();
             let renewed = match authority.renew(&ask).await {
-                Ok(answer) => self.accept(answer, asked),
+                Ok(mut answer) => {
+                    // First, so that no call finds a new bundle without its tokens.
+                    if let LeaseResponse::Granted { tokens, .. } = &mut answer {
+                        registry.keep_tokens(std::mem::take(tokens), asked);
+                    }
+                    self.accept(answer, asked)
+                }
                 Err(error) => {
                     self.adopt_if_newer(&self.config.mounted(pod::BUNDLE_DIR, pod::BUNDLE_FILE));
                     Err(error)
@@ -95,7 +105,7 @@ impl Holder {
     fn accept(&mut self, answer: LeaseResponse, asked: Instant) -> anyhow::Result<()> {
         match answer {
             LeaseResponse::Withdrawn { reason } => self.withdraw(reason),
-            LeaseResponse::Granted { seconds, bundle } => {
+            LeaseResponse::Granted { seconds, bundle, .. } => {
                 let lease = Lease::Until(
                     asked.checked_add(Duration::from_secs(seconds)).context("too long a lease")?,
                 );
@@ -221,7 +231,14 @@ mod tests {
     }
 
     fn grant(holder: &mut Holder, bundle: String) -> anyhow::Result<()> {
-        holder.accept(LeaseResponse::Granted { seconds: 900, bundle: Some(bundle) }, Instant::now())
+        holder.accept(
+            LeaseResponse::Granted {
+                seconds: 900,
+                bundle: Some(bundle),
+                tokens: Default::default(),
+            },
+            Instant::now(),
+        )
     }
 
     fn state(holder: &Holder) -> (u64, bool) {

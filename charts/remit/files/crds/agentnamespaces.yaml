@@ -865,6 +865,19 @@ spec:
                           - serverID
                           type: object
                           x-kubernetes-preserve-unknown-fields: true
+                        oidc:
+                          description: A short-lived token from the authority, as a bearer token.
+                          nullable: true
+                          properties:
+                            audience:
+                              description: The token's `aud`.
+                              maxLength: 512
+                              minLength: 1
+                              type: string
+                          required:
+                          - audience
+                          type: object
+                          x-kubernetes-preserve-unknown-fields: true
                         secret:
                           description: A key of the Agent's credentials Secret, which only the sidecar mounts.
                           nullable: true
@@ -892,8 +905,8 @@ spec:
                       type: object
                       x-kubernetes-preserve-unknown-fields: true
                       x-kubernetes-validations:
-                      - message: set exactly one of secret and mtls
-                        rule: '[has(self.secret), has(self.mtls)].exists_one(set, set)'
+                      - message: set exactly one of secret, oidc and mtls
+                        rule: '[has(self.secret), has(self.oidc), has(self.mtls)].exists_one(set, set)'
                     name:
                       description: The name that mandates use for it.
                       maxLength: 63

@@ -677,6 +677,14 @@ spec:
                     type: string
                 type: object
                 x-kubernetes-preserve-unknown-fields: true
+              tokenSigner:
+                description: 'Sidecar (the default), or Agent: it signs its own AIP tokens, and the sidecar verifies them.'
+                enum:
+                - Sidecar
+                - Agent
+                - null
+                nullable: true
+                type: string
               workload:
                 description: The pods that may run as this Agent.
                 properties:

@@ -1493,6 +1493,28 @@ spec:
                     x-kubernetes-preserve-unknown-fields: true
                 type: object
                 x-kubernetes-preserve-unknown-fields: true
+              federation:
+                description: Other organisations' AIP registries, whose agents' tokens are believed.
+                items:
+                  description: Another organisation's AIP registry, whose agents' tokens are believed.
+                  properties:
+                    caBundle:
+                      description: 'PEM roots of its certificate. Default: the public roots.'
+                      maxLength: 65536
+                      nullable: true
+                      pattern: '-----BEGIN CERTIFICATE-----'
+                      type: string
+                    origin:
+                      description: Such as `https://agents.partner.example`. Its Agent IDs begin with this host.
+                      maxLength: 253
+                      pattern: ^https://[-.a-z0-9]+(:[0-9]{1,5})?$
+                      type: string
+                  required:
+                  - origin
+                  type: object
+                  x-kubernetes-preserve-unknown-fields: true
+                maxItems: 64
+                type: array
               identity:
                 description: Where SVIDs come from.
                 nullable: true

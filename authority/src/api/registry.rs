@@ -1,0 +1,265 @@
+//! AIP's registry API, and the OIDC issuer's two documents.
+
+use std::sync::Arc;
+
+use axum::body::Bytes;
+use axum::extract::{Path, State};
+use axum::http::{HeaderMap, StatusCode};
+use axum::response::IntoResponse;
+use axum::response::sse::{Event, KeepAlive, Sse};
+use axum::routing::{get, post, put};
+use axum::{Json, Router};
+use futures::{StreamExt, TryStreamExt, stream};
+use jiff::Timestamp;
+use remit_core::approval::Person;
+use remit_core::messages::AgentName;
+use remit_core::registry::{
+    AgentRecord, NewAgent, NewKey, REGISTRAR_ACCOUNT, ROTATE_TOOL, Signer, Status,
+};
+use remit_protocols::aip::{self, Presented};
+use remit_transport::random;
+use serde_json::Value;
+use uuid::Uuid;
+
+use super::callers::{AgentSidecar, SignedIn};
+use super::{Authority, Shared};
+use crate::directory::{host_of, split};
+use crate::oidc;
+use crate::refusal::Refusal;
+use crate::store::{Registered, Store};
+
+const MAX_NAME: usize = 512;
+const MAX_DESCRIPTION: usize = 4096;
+
+type Parts = Path<Vec<String>>;
+
+/// An Agent ID holds a slash, which may be escaped or not.
+pub(super) fn routes() -> Router<Arc<Authority>> {
+    Router::new()
+        .route("/v1/agents", post(register))
+        .route("/v1/agents/{agentId}", get(read).delete(revoke))
+        .route("/v1/agents/{agentId}/{uuid}", get(read).delete(revoke))
+        .route("/v1/agents/{agentId}/key", put(rotate))
+        .route("/v1/agents/{agentId}/{uuid}/key", put(rotate))
+        .route("/v1/revocations/stream", get(revocations))
+        .route("/v1/sidecars/{id}/signer", post(signer))
+        .route("/.well-known/openid-configuration", get(discovery))
+        .route(
+            "/.well-known/jwks.json",
+            get(async |State(authority): Shared| Json(authority.oidc.key_set())),
+        )
+}
+
+fn ed25519(text: &str) -> Result<[u8; 32], Refusal> {
+    let is_sound = |key: &[u8; 32]| {
+        ed25519_dalek::VerifyingKey::from_bytes(key).is_ok_and(|key| !key.is_weak())
+    };
+    aip::public_key(text)
+        .filter(is_sound)
+        .ok_or_else(|| Refusal::Malformed("publicKey is not an Ed25519 key in base64url".into()))
+}
+
+impl Authority {
+    /// A person from a login speaks for themselves, and the registrar for anyone.
+    fn speaks_for(
+        &self,
+        Person { name, .. }: &Person,
+        principal: Option<&str>,
+    ) -> Result<(), Refusal> {
+        let is_registrar =
+            *name == format!("system:serviceaccount:{}:{REGISTRAR_ACCOUNT}", self.namespace);
+        match is_registrar || (!name.starts_with("system:") && principal == Some(name)) {
+            true => Ok(()),
+            false => Err(Refusal::Forbidden(format!(
+                "{name} is neither that principal nor {REGISTRAR_ACCOUNT}"
+            ))),
+        }
+    }
+
+    async fn find(&self, agent_id: &str) -> Result<Option<(Uuid, Registered)>, Refusal> {
+        let Some((_, id)) = split(agent_id) else { return Ok(None) };
+        let found = self.store.with(move |store| store.agent(id)).await?;
+        let Some(mut found) = found.filter(|found| found.public.agent_id == agent_id) else {
+            return Ok(None);
+        };
+        // A kill can be lifted, so it is read from the bundle and not stored.
+        let agent = found.public.name.parse::<AgentName>().ok().filter(|_| found.is_sidecar);
+        if agent.is_some_and(|agent| self.leases.subject(&agent).killed) {
+            found.public.status = Status::Revoked;
+        }
+        Ok(Some((id, found)))
+    }
+
+    /// An agent that a person registered, which is the only kind that they can change.
+    async fn changeable(&self, parts: &[String]) -> Result<(Uuid, Registered), Refusal> {
+        match self.find(&parts.join("/")).await?.ok_or_else(unknown)? {
+            (_, Registered { is_sidecar: true, .. }) => {
+                Err(Refusal::Conflict("it is a sidecar, which a KillSwitch stops".into()))
+            }
+            found => Ok(found),
+        }
+    }
+
+    /// Changes the registry, and tells the streams even if the caller has gone by then.
+    pub(super) async fn amend<T: Send + 'static>(
+        &self,
+        change: impl FnOnce(&Store) -> Result<T, Refusal> + Send + 'static,
+    ) -> Result<T, Refusal> {
+        let changed = self.directory.changed.clone();
+        self.store.with(move |store| change(store).inspect(|_| changed.send_replace(()))).await
+    }
+}
+
+fn unknown() -> Refusal {
+    Refusal::NotFound("no agent has that ID".into())
+}
+
+fn revealed(Registered { public, principal, .. }: Registered) -> Json<AgentRecord> {
+    Json(AgentRecord { principal_id: principal.unwrap_or(public.principal_id), ..public })
+}
+
+async fn register(
+    State(authority): Shared,
+    SignedIn(person): SignedIn,
+    Json(new): Json<NewAgent>,
+) -> Result<impl IntoResponse, Refusal> {
+    authority.speaks_for(&person, Some(&new.principal_id))?;
+    let description = new.description.as_ref().map_or(0, String::len);
+    if !(1..=MAX_NAME).contains(&new.principal_id.len())
+        || new.name.len() > MAX_NAME
+        || description > MAX_DESCRIPTION
+    {
+        return Err(Refusal::Malformed(format!(
+            "principalId is required; it and name hold {MAX_NAME} bytes, and description {MAX_DESCRIPTION}"
+        )));
+    }
+    let (key, origin, id) =
+        (ed25519(&new.public_key)?, authority.directory.origin()?, random::uuid()?);
+    let registered = authority
+        .store
+        .with(move |store| store.enrol(id, host_of(&origin), &new, key, false))
+        .await?;
+    Ok((StatusCode::CREATED, revealed(registered)))
+}
+
+async fn read(
+    State(authority): Shared,
+    caller: Result<SignedIn, Refusal>,
+    Path(parts): Parts,
+) -> Result<Json<AgentRecord>, Refusal> {
+    let (_, found) = authority.find(&parts.join("/")).await?.ok_or_else(unknown)?;
+    let may_know = caller
+        .and_then(|SignedIn(person)| authority.speaks_for(&person, found.principal.as_deref()))
+        .is_ok();
+    Ok(if may_know { revealed(found) } else { Json(found.public) })
+}
+
+async fn rotate(
+    State(authority): Shared,
+    Path(parts): Parts,
+    headers: HeaderMap,
+    body: Bytes,
+) -> Result<Json<AgentRecord>, Refusal> {
+    let (id, found) = authority.changeable(&parts).await?;
+    let malformed = |error: &dyn std::fmt::Display| {
+        Refusal::Malformed(format!("the body is not {{\"publicKey\": ...}}: {error}"))
+    };
+    let hash = aip::arguments_hash(
+        remit_protocols::json::Json::parse(&body).map_err(|error| malformed(&error))?,
+    );
+    let token = headers
+        .get(aip::HEADER)
+        .and_then(|token| Presented::from_header(token.to_str().ok()?).ok());
+    let is_proof = |token: &Presented| {
+        (&token.agent_id, token.tool.as_str(), &token.arguments_hash)
+            == (&found.public.agent_id, ROTATE_TOOL, &hash)
+            && token.is_signed_by(&found.key)
+            && token.is_fresh(Timestamp::now())
+    };
+    token.filter(is_proof).ok_or_else(|| {
+        Refusal::Unauthenticated(format!("this needs a fresh AIP-Token from the current key, for the tool {ROTATE_TOOL} and this body"))
+    })?;
+    let key = ed25519(
+        &serde_json::from_slice::<NewKey>(&body).map_err(|error| malformed(&error))?.public_key,
+    )?;
+    Ok(Json(authority.amend(move |store| store.rotate(id, found.key, key)).await?.public))
+}
+
+async fn revoke(
+    State(authority): Shared,
+    SignedIn(person): SignedIn,
+    Path(parts): Parts,
+) -> Result<StatusCode, Refusal> {
+    let (id, found) = authority.changeable(&parts).await?;
+    authority.speaks_for(&person, found.principal.as_deref())?;
+    authority.amend(move |store| store.revoke(id)).await.map(|()| StatusCode::NO_CONTENT)
+}
+
+async fn revocations(
+    State(authority): Shared,
+    headers: HeaderMap,
+) -> Result<impl IntoResponse, Refusal> {
+    let changed = authority.directory.changed.subscribe();
+    let latest = authority.store.with(Store::last_revocation).await?;
+    let seen = headers
+        .get("last-event-id")
+        .map(|id| id.to_str().ok().and_then(|id| id.parse::<i64>().ok()));
+    let seen = seen
+        .map(|id| {
+            id.ok_or_else(|| Refusal::Malformed("Last-Event-ID is not one of this stream's".into()))
+        })
+        .transpose()?;
+    // After a restore the client may be ahead, and then needs everything.
+    let start = seen.map_or(latest, |seen| if seen > latest { 0 } else { seen });
+    let shutdown = authority.shutdown.clone();
+    let batches =
+        stream::try_unfold((authority, changed, start), async |(authority, mut changed, last)| {
+            loop {
+                let events =
+                    authority.store.with(move |store| store.revocations_after(last)).await?;
+                if let Some(&(last, _)) = events.last() {
+                    let event = |(id, data): (i64, remit_core::registry::Revocation)| {
+                        Event::default()
+                            .id(id.to_string())
+                            .event(&data.kind)
+                            .json_data(data)
+                            .map_err(|error| Refusal::Store(error.to_string()))
+                    };
+                    return Ok::<_, Refusal>(Some((
+                        stream::iter(events.into_iter().map(event)),
+                        (authority, changed, last),
+                    )));
+                }
+                changed.changed().await.ok();
+            }
+        });
+    // An ID at once, so that a client that is cut off before the first event can still catch up.
+    let events =
+        stream::iter([Ok(Event::default().id(start.to_string()))]).chain(batches.try_flatten());
+    Ok(Sse::new(events.take_until(shutdown.cancelled_owned())).keep_alive(KeepAlive::default()))
+}
+
+/// Whether a sidecar may believe a token that its agent signed as `agent_id`.
+async fn signer(
+    State(authority): Shared,
+    caller: AgentSidecar,
+    Json(agent_id): Json<String>,
+) -> Result<Json<Signer>, Refusal> {
+    let Some((_, found)) = authority.find(&agent_id).await? else {
+        return authority.directory.foreign(&agent_id).await.map(Json);
+    };
+    let principal = &authority.leases.subject(&caller.agent).principal;
+    Ok(Json(match found.public.status {
+        Status::Revoked => Signer::Revoked,
+        Status::Active if !found.is_sidecar && found.principal.as_ref() == Some(principal) => {
+            Signer::Active(found.key)
+        }
+        Status::Active => Signer::Unknown(format!(
+            "it was not registered for this Agent's principal, {principal}"
+        )),
+    }))
+}
+
+async fn discovery(State(authority): Shared) -> Result<Json<Value>, Refusal> {
+    Ok(Json(oidc::discovery(&authority.directory.origin()?)))
+}

@@ -1,0 +1,258 @@
+//! AIP's registry. Times are microseconds.
+
+use aws_lc_rs::hmac;
+use base64::Engine;
+use base64::engine::general_purpose::URL_SAFE_NO_PAD as BASE64URL;
+use jiff::Timestamp;
+use remit_core::registry::{AgentRecord, HeldKey, NewAgent, Revocation, Status};
+use rusqlite::{Connection, OptionalExtension};
+use uuid::Uuid;
+
+use super::Store;
+use crate::refusal::Refusal;
+
+const EVENTS_AT_ONCE: u32 = 256;
+const MAX_KEYS: usize = 1000;
+
+/// A record as anyone may see it, and what only some may.
+pub(crate) struct Registered {
+    pub(crate) public: AgentRecord,
+    pub(crate) key: [u8; 32],
+    pub(crate) principal: Option<String>,
+    pub(crate) is_sidecar: bool,
+}
+
+fn moment(microseconds: i64) -> Timestamp {
+    Timestamp::from_microsecond(microseconds).unwrap_or_default()
+}
+
+fn now() -> i64 {
+    Timestamp::now().as_microsecond()
+}
+
+impl Store {
+    /// For a sidecar this may be said again, after a restart, and with a new key, after its node's.
+    pub(crate) fn enrol(
+        &self,
+        id: Uuid,
+        host: &str,
+        new: &NewAgent,
+        key: [u8; 32],
+        is_sidecar: bool,
+    ) -> Result<Registered, Refusal> {
+        // Keyed, so that nobody can confirm a guess at who a principal is.
+        let secret = hmac::sign(
+            &hmac::Key::new(hmac::HMAC_SHA256, self.key.as_bytes()),
+            b"remit.dev/pseudonyms/v1",
+        );
+        let pseudonym = hmac::sign(
+            &hmac::Key::new(hmac::HMAC_SHA256, secret.as_ref()),
+            new.principal_id.as_bytes(),
+        );
+        self.write(|db| {
+            let added = db.execute(
+                "INSERT INTO agents VALUES (?, ?, ?, ?, ?, ?, ?, ?, NULL)
+                 ON CONFLICT DO UPDATE SET revoked = NULL, principal = excluded.principal, pseudonym = excluded.pseudonym
+                 WHERE is_sidecar AND excluded.is_sidecar",
+                (id.to_string(), host, is_sidecar, &new.principal_id, BASE64URL.encode(pseudonym), &new.name, &new.description, now()),
+            )?;
+            if added == 0 {
+                return Err(Refusal::Conflict(format!("{id} is another agent's")));
+            }
+            db.execute("UPDATE agent_keys SET revoked = NULL WHERE agent = ? AND public_key = ?", (id.to_string(), key))?;
+            match read(db, id)? {
+                Some(known) if known.key == key => Ok(known),
+                known => replace_key(db, id, key, known.is_some()),
+            }
+        })
+    }
+
+    pub(crate) fn agent(&self, id: Uuid) -> Result<Option<Registered>, Refusal> {
+        read(&self.connection.lock(), id)
+    }
+
+    /// Only if `from` is still its key, which is the one that the request was signed with.
+    pub(crate) fn rotate(
+        &self,
+        id: Uuid,
+        from: [u8; 32],
+        to: [u8; 32],
+    ) -> Result<Registered, Refusal> {
+        self.write(|db| {
+            let known = read(db, id)?
+                .filter(|known| known.key == from && known.public.status == Status::Active);
+            let history = known
+                .ok_or_else(|| {
+                    Refusal::Conflict("it is revoked, or its key has just changed".into())
+                })?
+                .public
+                .key_history;
+            // A key that never returns also means that no request for a rotation can be replayed.
+            if history.len() >= MAX_KEYS
+                || history.iter().any(|held| held.public_key == BASE64URL.encode(to))
+            {
+                return Err(Refusal::Conflict(format!(
+                    "it has had that key before, or has had {MAX_KEYS}"
+                )));
+            }
+            replace_key(db, id, to, true)
+        })
+    }
+
+    pub(crate) fn revoke(&self, id: Uuid) -> Result<(), Refusal> {
+        self.write(|db| {
+            let (id, now) = (id.to_string(), now());
+            if db.execute(
+                "UPDATE agents SET revoked = ? WHERE id = ? AND revoked IS NULL",
+                (now, &id),
+            )? > 0
+            {
+                db.execute(
+                    "UPDATE agent_keys SET revoked = ? WHERE agent = ? AND revoked IS NULL",
+                    (now, &id),
+                )?;
+                db.execute(
+                    "INSERT INTO revocations VALUES (NULL, ?, 'revocation', ?)",
+                    (&id, now),
+                )?;
+            }
+            Ok(())
+        })
+    }
+
+    pub(crate) fn last_revocation(&self) -> Result<i64, Refusal> {
+        Ok(self.connection.lock().query_row(
+            "SELECT coalesce(max(id), 0) FROM revocations",
+            [],
+            |row| row.get(0),
+        )?)
+    }
+
+    pub(crate) fn revocations_after(&self, last: i64) -> Result<Vec<(i64, Revocation)>, Refusal> {
+        let db = self.connection.lock();
+        let mut query = db.prepare_cached(
+            "SELECT r.id, kind, host || '/' || agent, at FROM revocations r JOIN agents ON agents.id = agent
+             WHERE r.id > ? ORDER BY r.id LIMIT ?",
+        )?;
+        let events = query.query_map((last, EVENTS_AT_ONCE), |row| {
+            Ok((
+                row.get(0)?,
+                Revocation {
+                    kind: row.get(1)?,
+                    agent_id: row.get(2)?,
+                    timestamp: moment(row.get(3)?),
+                },
+            ))
+        })?;
+        Ok(events.collect::<Result<_, _>>()?)
+    }
+
+    /// Forgets whose the agents were that were revoked before then. Their keys stay, so old signatures still verify.
+    pub(super) fn pseudonymise(&self, before: Timestamp) -> Result<(), Refusal> {
+        let forget = "UPDATE agents SET principal = NULL, name = '', description = NULL WHERE principal IS NOT NULL AND revoked < ?";
+        self.write(|db| Ok(db.execute(forget, [before.as_microsecond()]).map(drop)?))
+    }
+
+    /// The key that signs OIDC tokens. `fresh` becomes it if there is none.
+    pub(crate) fn oidc_key(&self, fresh: &[u8]) -> Result<Vec<u8>, Refusal> {
+        self.write(|db| {
+            db.execute("INSERT OR IGNORE INTO oidc_keys VALUES (1, ?)", [fresh])?;
+            Ok(db.query_row(
+                "SELECT document FROM oidc_keys ORDER BY id DESC LIMIT 1",
+                [],
+                |row| row.get(0),
+            )?)
+        })
+    }
+}
+
+fn replace_key(
+    db: &Connection,
+    id: Uuid,
+    key: [u8; 32],
+    announce: bool,
+) -> Result<Registered, Refusal> {
+    let (agent, now) = (id.to_string(), now());
+    db.execute(
+        "UPDATE agent_keys SET revoked = ? WHERE agent = ? AND revoked IS NULL",
+        (now, &agent),
+    )?;
+    db.execute("INSERT INTO agent_keys VALUES (NULL, ?, ?, ?, NULL)", (&agent, key, now))?;
+    if announce {
+        db.execute("INSERT INTO revocations VALUES (NULL, ?, 'rotation', ?)", (&agent, now))?;
+    }
+    read(db, id)?.ok_or_else(|| Refusal::Store("a record has vanished".into()))
+}
+
+fn read(db: &Connection, id: Uuid) -> Result<Option<Registered>, Refusal> {
+    let mut keys = db.prepare_cached(
+        "SELECT public_key, active_from, revoked FROM agent_keys WHERE agent = ? ORDER BY id",
+    )?;
+    let keys =
+        keys.query_map([id.to_string()], |row| Ok((row.get(0)?, row.get(1)?, row.get(2)?)))?;
+    let keys: Vec<([u8; 32], i64, Option<i64>)> = keys.collect::<Result<_, _>>()?;
+    let Some(&(key, ..)) = keys.last() else { return Ok(None) };
+    let held = |(key, from, revoked): ([u8; 32], _, Option<_>)| HeldKey {
+        public_key: BASE64URL.encode(key),
+        active_from: moment(from),
+        revoked_at: revoked.map(moment),
+    };
+    let find = "SELECT host || '/' || id, pseudonym, name, description, created, revoked IS NOT NULL, principal, is_sidecar FROM agents WHERE id = ?";
+    let found = db.prepare_cached(find)?.query_row([id.to_string()], |row| {
+        let public = AgentRecord {
+            agent_id: row.get(0)?,
+            public_key: BASE64URL.encode(key),
+            principal_id: row.get(1)?,
+            name: row.get(2)?,
+            description: row.get(3)?,
+            created_at: moment(row.get(4)?),
+            key_history: keys.into_iter().map(held).collect(),
+            status: if row.get(5)? { Status::Revoked } else { Status::Active },
+        };
+        Ok(Registered { public, key, principal: row.get(6)?, is_sidecar: row.get(7)? })
+    });
+    Ok(found.optional()?)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_a_revoked_record_is_pseudonymised_and_it_keeps_its_keys() {
+        let dir = tempfile::tempdir().unwrap();
+        let store = Store::open(dir.path()).unwrap();
+        let new = NewAgent {
+            public_key: String::new(),
+            principal_id: "ada".into(),
+            name: "Ada's".into(),
+            description: Some("d".into()),
+        };
+        let (gone, active) = (Uuid::nil(), Uuid::max());
+        for id in [gone, active] {
+            store.enrol(id, "r.example", &new, [1; 32], false).unwrap();
+        }
+        assert!(matches!(
+            store.enrol(active, "r.example", &new, [9; 32], true),
+            Err(Refusal::Conflict(_))
+        ));
+        store.rotate(gone, [1; 32], [2; 32]).unwrap();
+        assert!(
+            store.rotate(gone, [2; 32], [1; 32]).is_err()
+                && store.rotate(gone, [1; 32], [3; 32]).is_err()
+        );
+        store.revoke(gone).unwrap();
+
+        let read = |id| store.agent(id).unwrap().unwrap();
+        store.pseudonymise(Timestamp::UNIX_EPOCH).unwrap();
+        assert!(read(gone).principal.is_some());
+        store.pseudonymise(Timestamp::MAX).unwrap();
+        let (gone, active) = (read(gone), read(active));
+        assert_eq!(
+            (gone.principal, gone.public.name.as_str(), gone.public.description),
+            (None, "", None)
+        );
+        assert_eq!((gone.public.key_history.len(), active.principal.as_deref()), (2, Some("ada")));
+        assert_eq!(gone.public.principal_id, active.public.principal_id);
+    }
+}

@@ -1,0 +1,34 @@
+
+-- AIP's registry: every sidecar, and the agents that people register.
+CREATE TABLE agents (
+  id TEXT PRIMARY KEY,
+  host TEXT NOT NULL,
+  is_sidecar INTEGER NOT NULL,
+  -- Null once the record is pseudonymised.
+  principal TEXT,
+  pseudonym TEXT NOT NULL,
+  name TEXT NOT NULL,
+  description TEXT,
+  created INTEGER NOT NULL,
+  revoked INTEGER
+) STRICT;
+CREATE INDEX agents_to_pseudonymise ON agents (revoked) WHERE principal IS NOT NULL;
+
+CREATE TABLE agent_keys (
+  id INTEGER PRIMARY KEY,
+  agent TEXT NOT NULL REFERENCES agents,
+  public_key BLOB NOT NULL,
+  active_from INTEGER NOT NULL,
+  revoked INTEGER,
+  UNIQUE (agent, public_key)
+) STRICT;
+
+CREATE TABLE revocations (
+  id INTEGER PRIMARY KEY AUTOINCREMENT,
+  agent TEXT NOT NULL REFERENCES agents,
+  kind TEXT NOT NULL,
+  at INTEGER NOT NULL
+) STRICT;
+
+-- PKCS #8, P-256. Stock JWT libraries and clouds take ES256 where many do not take EdDSA.
+CREATE TABLE oidc_keys (id INTEGER PRIMARY KEY, document BLOB NOT NULL) STRICT;

@@ -1,0 +1,107 @@
+//! AIP's registry: the record of an agent, and what changes one.
+
+use jiff::Timestamp;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+/// The service account in Remit's namespace whose tokens register and revoke for any principal.
+pub const REGISTRAR_ACCOUNT: &str = "remit-registrar";
+/// The `tool` of the AIP token that authenticates a key rotation.
+pub const ROTATE_TOOL: &str = "aip.rotateKey";
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct AgentRecord {
+    pub agent_id: String,
+    /// Ed25519, in base64url.
+    pub public_key: String,
+    /// An opaque ID, unless the caller is the principal or the registrar.
+    pub principal_id: String,
+    #[serde(default)]
+    pub name: String,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub description: Option<String>,
+    #[schemars(with = "String")]
+    pub created_at: Timestamp,
+    #[serde(default)]
+    pub key_history: Vec<HeldKey>,
+    pub status: Status,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct HeldKey {
+    pub public_key: String,
+    #[schemars(with = "String")]
+    pub active_from: Timestamp,
+    #[schemars(with = "Option<String>")]
+    pub revoked_at: Option<Timestamp>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "lowercase")]
+pub enum Status {
+    Active,
+    Revoked,
+}
+
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct NewAgent {
+    /// Ed25519, raw or as SPKI, in base64url.
+    pub public_key: String,
+    pub principal_id: String,
+    #[serde(default)]
+    pub name: String,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub description: Option<String>,
+}
+
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct NewKey {
+    pub public_key: String,
+}
+
+/// The `data` of an event on the revocation stream.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct Revocation {
+    /// `revocation` or `rotation`, as the event is named.
+    #[serde(rename = "type")]
+    pub kind: String,
+    pub agent_id: String,
+    #[schemars(with = "String")]
+    pub timestamp: Timestamp,
+}
+
+/// Another organisation's AIP registry, whose agents' tokens are believed.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+pub struct Federated {
+    /// Such as `https://agents.partner.example`. Its Agent IDs begin with this host.
+    #[schemars(length(max = 253), pattern(r"^https://[-.a-z0-9]+(:[0-9]{1,5})?$"))]
+    pub origin: String,
+    /// PEM roots of its certificate. Default: the public roots.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(length(max = 65536), pattern("-----BEGIN CERTIFICATE-----"))]
+    pub ca_bundle: Option<String>,
+}
+
+/// Who signs the AIP token of each tool call.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+pub enum TokenSigner {
+    #[default]
+    Sidecar,
+    Agent,
+}
+
+/// What the authority tells a sidecar of an Agent ID that its agent has signed with.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub enum Signer {
+    Active([u8; 32]),
+    Revoked,
+    /// Why it cannot be resolved.
+    Unknown(String),
+}

@@ -1,0 +1,112 @@
+//! A cache of signers' keys that the revocation stream empties, and the OIDC tokens that come with each lease.
+
+use std::collections::{BTreeMap, HashMap};
+use std::sync::{Arc, Once};
+use std::time::{Duration, Instant};
+
+use futures::future::BoxFuture;
+use parking_lot::Mutex;
+use remit_core::messages::OIDC_TOKEN_LIFE;
+use remit_core::registry::Signer;
+
+use super::authority::Authority;
+use crate::backoff::Backoff;
+use crate::exchange;
+use crate::registry::Registry;
+
+/// This bounds how long a revocation goes unnoticed at another registry, or while the stream is down.
+const CACHE_FOR: Duration = Duration::from_secs(30);
+const MAX_CACHED: usize = 256;
+/// So that a token does not expire on its way to the upstream.
+const TOKEN_MARGIN: Duration = Duration::from_secs(30);
+/// The stream says something every 15 s.
+const STREAM_SILENCE: Duration = Duration::from_secs(40);
+
+#[derive(Default)]
+struct Cache {
+    keys: HashMap<String, ([u8; 32], Instant)>,
+    /// Counts the times that it was emptied, so that an answer from before a revocation is not cached after it.
+    emptied: u64,
+}
+
+pub(super) struct Client {
+    authority: Authority,
+    cache: Arc<Mutex<Cache>>,
+    following: Once,
+    tokens: Mutex<(BTreeMap<String, String>, Instant)>,
+}
+
+impl Client {
+    pub(super) fn new(authority: Authority) -> Self {
+        Self {
+            authority,
+            cache: Arc::default(),
+            following: Once::new(),
+            tokens: Mutex::new((BTreeMap::new(), Instant::now())),
+        }
+    }
+
+    pub(super) fn keep_tokens(&self, tokens: BTreeMap<String, String>, asked: Instant) {
+        *self.tokens.lock() = (tokens, asked);
+    }
+}
+
+impl Registry for Client {
+    fn signer<'a>(&'a self, agent_id: &'a str) -> BoxFuture<'a, anyhow::Result<Signer>> {
+        self.following.call_once(|| {
+            drop(tokio::spawn(follow(self.authority.clone(), Arc::clone(&self.cache))))
+        });
+        Box::pin(async move {
+            let emptied = match &*self.cache.lock() {
+                Cache { keys, .. }
+                    if let Some((key, at)) = keys.get(agent_id)
+                        && at.elapsed() < CACHE_FOR =>
+                {
+                    return Ok(Signer::Active(*key));
+                }
+                cache => cache.emptied,
+            };
+            let signer = exchange::json(self.authority.post("signer").await?, &agent_id).await?;
+            let mut cache = self.cache.lock();
+            cache.keys.retain(|_, (_, at)| at.elapsed() < CACHE_FOR);
+            if let Signer::Active(key) = signer
+                && cache.emptied == emptied
+                && cache.keys.len() < MAX_CACHED
+            {
+                cache.keys.insert(agent_id.to_owned(), (key, Instant::now()));
+            }
+            Ok(signer)
+        })
+    }
+
+    fn oidc_token(&self, audience: &str) -> Option<String> {
+        let (tokens, asked) = &*self.tokens.lock();
+        tokens.get(audience).filter(|_| asked.elapsed() + TOKEN_MARGIN < OIDC_TOKEN_LIFE).cloned()
+    }
+}
+
+/// Anything on the stream but a keep-alive empties the cache. Each connection opens with an ID, so that does too.
+async fn follow(authority: Authority, cache: Arc<Mutex<Cache>>) {
+    let mut backoff = Backoff::new("cannot follow revocations");
+    loop {
+        let followed = async {
+            let mut stream = authority
+                .get("/v1/revocations/stream")
+                .await?
+                .timeout(Duration::from_secs(3600))
+                .send()
+                .await?
+                .error_for_status()?;
+            while let Some(chunk) = tokio::time::timeout(STREAM_SILENCE, stream.chunk()).await?? {
+                if !chunk.iter().all(|byte| b": \n".contains(byte)) {
+                    let mut cache = cache.lock();
+                    *cache = Cache { keys: HashMap::new(), emptied: cache.emptied + 1 };
+                }
+                backoff.reset();
+            }
+            anyhow::bail!("the authority ended the stream")
+        };
+        let Err::<std::convert::Infallible, _>(error) = followed.await;
+        backoff.wait(&error).await;
+    }
+}
