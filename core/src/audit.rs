@@ -110,9 +110,11 @@ pub struct Governance {
     pub cause: String,
     pub action: String,
     /// The Agent declares no response to this cause.
+    #[serde(default)]
     pub default: bool,
     pub rule: Option<String>,
     /// The limit, and how things stood against it.
+    #[serde(default)]
     pub message: String,
 }
 

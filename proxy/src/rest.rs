@@ -16,8 +16,6 @@ use crate::gate::{Subject, Visit};
 use crate::web::{self, Answer, Head, Redactions, fields, media_type, scan_fields};
 
 const FORM: &str = "application/x-www-form-urlencoded";
-/// Stands for a body that has no named parts, so that `strictArgs` refuses it.
-const OPAQUE_BODY: &str = r#"{"(body)":true}"#;
 
 pub(crate) async fn call(mut visit: Visit, mut head: Head, body: Body) -> Answer {
     let name = head.action(visit.upstream());
@@ -174,7 +172,8 @@ fn argument_parts<'a>(
     if media == FORM && (json.is_none() || body.contains(&b'=')) {
         made.push(fields(body)?);
     } else if json.is_none() {
-        made.push(OPAQUE_BODY.to_owned());
+        // It has no named parts, but `strictArgs` must see it, and two such bodies are no loop.
+        made.push(json!({"(body)": sha256_hex(body)}).to_string());
     }
     Ok((made, json))
 }

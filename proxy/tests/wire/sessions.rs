@@ -360,3 +360,78 @@ async fn time_between_calls_counts_against_the_day() {
         "Agent/a spec.mandate.budget.wallClock.perDay"
     );
 }
+
+#[tokio::test]
+async fn plain_requests_are_a_loop_only_with_the_same_body() {
+    let peer = Peer::mirror().await;
+    let proxy =
+        Proxy::start("HTTP", &peer.url(""), conduct(json!({"loops": {"repeats": 1}}), json!({})))
+            .await;
+    for (body, status) in [("a", 200), ("b", 200), ("a", 403)] {
+        assert_eq!(proxy.request("PUT", "/note").body(body).send().await.unwrap().status(), status);
+    }
+}
+
+#[tokio::test]
+async fn the_passport_states_what_governs_sessions() {
+    let declared = json!({"personas": {"allow": [{"name": "p", "maxParallel": 2}]}, "baseline": {"tools": []}, "degradation": {"iterationLimit": {"action": "Pause"}}, "loops": {}});
+    let proxy = Proxy::start("MCP", "http://tools.invalid", conduct(declared, json!({}))).await;
+    let bundle = proxy.standing.borrow().bundle.clone().unwrap();
+    let passport = remit_core::evidence::passport::of(
+        &bundle,
+        "did:web:acme.example",
+        None,
+        jiff::Timestamp::now(),
+    );
+    assert_eq!(passport["permissions"]["sub_agents"], json!([{"name": "p", "max_parallel": 2}]));
+    assert_eq!(
+        passport["runtime"]["tool_invocation"]["loop_detection"],
+        json!({"window": 10, "on_detected": {"action": "pause"}})
+    );
+    assert_eq!(
+        [
+            &passport["runtime"]["degradation"]["on_tool_error"]["action"],
+            &passport["extensions"]["dev.remit"]["tier"]
+        ],
+        ["continue", "R3"]
+    );
+}
+
+#[tokio::test]
+async fn monitor_mode_counts_and_records_and_neither_stops_nor_caps() {
+    let (peer, _) = provider(100).await;
+    let settings = json!({"bundle": {"mode": "Monitor"}, "mandate": {"budget": {"tokens": {"perSession": 500, "perDay": 500}}}});
+    let proxy = Proxy::start("OpenAI", &peer.url(""), settings).await;
+    proxy.ledger.away.store(true, std::sync::atomic::Ordering::SeqCst);
+    assert_eq!(
+        [outcome(chat(&proxy, 1000)).await, outcome(chat(&proxy, 1000)).await],
+        ["passed"; 2]
+    );
+    let records = proxy.records().await;
+    assert_eq!(
+        [
+            &records[2]["monitored"],
+            &records[2]["governance"]["action"],
+            &records[3]["usage"]["tokens"]["output"]
+        ],
+        [&json!(true), &json!("halt"), &json!(1000)]
+    );
+}
+
+#[tokio::test]
+async fn a_session_that_a_daily_cap_halted_reopens_when_it_has_room() {
+    let (peer, _) = provider(100).await;
+    // The revision stays, so that only the room can be what ends the halt.
+    let settings = |cap: u32| json!({"above": {"budget": {"tokens": {"perDay": cap}}}});
+    let proxy = Proxy::start("OpenAI", &peer.url(""), settings(1150)).await;
+    assert_eq!(outcome(chat(&proxy, 1030)).await, "passed");
+    assert_eq!(
+        [outcome(chat(&proxy, 1000)).await, outcome(chat(&proxy, 1000)).await],
+        ["BudgetExhausted", "SessionHalted"]
+    );
+    proxy.change("OpenAI", &peer.url(""), settings(9000));
+    while outcome(chat(&proxy, 1000)).await != "passed" {
+        tokio::time::sleep(std::time::Duration::from_millis(200)).await;
+    }
+    assert!(proxy.records().await.last().unwrap()["session"].is_string());
+}
