@@ -1,5 +1,6 @@
 //! Pods, read and changed as raw JSON so that fields newer than our types survive.
 
+mod capture;
 mod case;
 mod change;
 mod confinement;
