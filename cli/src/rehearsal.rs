@@ -5,6 +5,7 @@ use remit_core::{
     bundle::Bundle,
     catalogue::Protocol,
     decision::{Action, Arguments, Call, Judge, Refusal, Usage, Verdict},
+    pattern::fold,
     reason::Reason,
 };
 use remit_protocols::json::Json;
@@ -28,6 +29,16 @@ impl<'a> Rehearsal<'a> {
             let message = format!("no upstream is named {upstream:?}{}", why.unwrap_or_default());
             return Verdict::of(Refusal::new(Reason::UnknownUpstream, message), judge.enforces());
         };
+        let is_plain = !action.contains('?')
+            && !fold(action).split('/').any(|segment| matches!(segment, "." | ".."));
+        if upstream.protocol == Protocol::Http && !is_plain {
+            return Verdict::of(
+                Refusal::malformed(
+                    "its path has a dot segment, or a query, which belongs among the arguments",
+                ),
+                judge.enforces(),
+            );
+        }
         let actions = &[Action::new(action, Arguments(std::slice::from_ref(&arguments)))];
         let housekeeping = upstream.protocol == Protocol::Mcp
             && action.strip_prefix("method:").is_some_and(remit_proxy::is_housekeeping);

@@ -60,6 +60,7 @@ enum Verdict {
     Redact,
     /// Passes only because of Monitor mode.
     Observe,
+    Ask,
     Refuse,
 }
 
@@ -179,6 +180,9 @@ impl Case {
             .iter()
             .any(|found| found.enforced && found.action == DlpAction::Redact);
         let (verdict, refusal) = match (decided.refusal, decided.observed) {
+            (Some(refusal), _) if refusal.reason == Reason::ApprovalPending => {
+                (Verdict::Ask, Some(refusal))
+            }
             (Some(refusal), _) => (Verdict::Refuse, Some(refusal)),
             (None, Some(refusal)) => (Verdict::Observe, Some(refusal)),
             (None, None) => (if redacts { Verdict::Redact } else { Verdict::Allow }, None),

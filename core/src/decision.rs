@@ -49,11 +49,17 @@ pub struct Action<'a> {
     /// Another way that the upstream might read the name, which must pass too.
     pub also_read_as: Option<&'a str>,
     pub arguments: Arguments<'a>,
+    /// What else it carries that no rule can name. Paths are looked for in it, and an approval covers it.
+    pub rest: Arguments<'a>,
 }
 
 impl<'a> Action<'a> {
     pub fn new(name: &'a str, arguments: Arguments<'a>) -> Self {
-        Self { name, also_read_as: None, arguments }
+        Self { name, also_read_as: None, arguments, rest: Arguments::NONE }
+    }
+
+    fn strings(&self) -> impl Iterator<Item = std::borrow::Cow<'a, str>> + use<'a> {
+        self.arguments.strings().chain(self.rest.strings())
     }
 
     fn names(&self) -> impl Iterator<Item = &'a str> + use<'a> {

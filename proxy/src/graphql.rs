@@ -24,7 +24,7 @@ pub(crate) async fn call(mut visit: Visit, mut head: Head, body: Body) -> Answer
         Ok(whole) => whole,
         Err((why, body)) => return web::unjudged(&visit, head, body, why).await,
     };
-    let (fields, sources) = match read(&visit, &head, &whole) {
+    let Request { fields, sources, whole: described } = match read(&visit, &head, &whole) {
         Ok(read) => read,
         Err(why) => return web::unjudged(&visit, head, whole.into(), why).await,
     };
@@ -32,11 +32,14 @@ pub(crate) async fn call(mut visit: Visit, mut head: Head, body: Body) -> Answer
         .iter()
         .map(|field| [Json::parse(field.arguments.as_bytes()).unwrap_or(Json::NULL)])
         .collect();
-    let actions: Vec<_> = fields
+    // Nested fields have arguments too.
+    let rest = [Json::parse(described.as_bytes()).unwrap_or(Json::NULL)];
+    let mut actions: Vec<_> = fields
         .iter()
         .zip(&arguments)
         .map(|(field, json)| Action::new(&field.action, Arguments(json)))
         .collect();
+    actions.iter_mut().for_each(|action| action.rest = Arguments(&rest));
     let content = |scan: &mut Scan| {
         sources.iter().for_each(|source| scan_escapes(source, scan));
         (head.scan(visit.upstream(), scan), scan.body(&whole))
@@ -51,7 +54,7 @@ pub(crate) async fn call(mut visit: Visit, mut head: Head, body: Body) -> Answer
     head.redact(redactions);
     let body = redacted.map_or(whole, |redacted| visit.terms.gate.room.adopt(redacted));
     // A marker outside a string would make the operation another one than was judged.
-    let same = |(now, _): (Vec<Field>, _)| {
+    let same = |Request { fields: now, .. }| {
         now.iter().map(|field| &field.action).eq(fields.iter().map(|field| &field.action))
     };
     if changed && !read(&visit, &head, &body).is_ok_and(same) {
@@ -67,8 +70,7 @@ pub(crate) async fn call(mut visit: Visit, mut head: Head, body: Body) -> Answer
 
 /// GraphQL's own escapes can hide a match from the scan of the body, which could then not redact it either.
 fn scan_escapes(source: &str, scan: &mut Scan) {
-    let decode = |text: &str| unescape(&format!("\"{text}\"")).into_owned();
-    for written in source.split('"').filter(|text| text.contains('\\')) {
+    for written in escaped(source) {
         let (decoded, as_written) = (decode(written), scan.clone().field("", written));
         if scan.field("", &decoded) != as_written.as_deref().map(decode) {
             scan.fixed("", &decoded);
@@ -76,8 +78,24 @@ fn scan_escapes(source: &str, scan: &mut Scan) {
     }
 }
 
-/// The root fields of every operation that a request would run, and the text of each query.
-fn read(visit: &Visit, head: &Head, body: &Bytes) -> Result<(Vec<Field>, Vec<String>), Refusal> {
+fn escaped(source: &str) -> impl Iterator<Item = &str> {
+    source.split('"').filter(|text| text.contains('\\'))
+}
+
+fn decode(text: &str) -> String {
+    unescape(&format!("\"{text}\"")).into_owned()
+}
+
+struct Request {
+    /// The root fields of every operation that it would run.
+    fields: Vec<Field>,
+    /// The text of each query.
+    sources: Vec<String>,
+    /// JSON of all that it says, and of what its escapes stand for.
+    whole: String,
+}
+
+fn read(visit: &Visit, head: &Head, body: &Bytes) -> Result<Request, Refusal> {
     let made = match (&head.method, head.query.as_deref(), media_type(&head.headers).as_str()) {
         _ if head.relative_path(visit.upstream()) != "/" => {
             return Err(Refusal::malformed("its path is not the GraphQL endpoint's"));
@@ -102,7 +120,7 @@ fn read(visit: &Visit, head: &Head, body: &Bytes) -> Result<(Vec<Field>, Vec<Str
             "a batch must have from 1 to {MAX_BATCH} operations"
         )));
     }
-    let (mut found, mut sources) = (Vec::new(), Vec::new());
+    let (mut found, mut sources, mut whole) = (Vec::new(), Vec::new(), Vec::new());
     for request in requests {
         let member = |name| request.get(name).filter(|value| !value.is_null());
         // A server runs a stored operation by its ID, whatever text comes with it.
@@ -124,7 +142,9 @@ fn read(visit: &Visit, head: &Head, body: &Bytes) -> Result<(Vec<Field>, Vec<Str
         let name = member("operationName").map(Json::as_text).filter(|name| !name.is_empty());
         let source = operation::source(query.as_bytes())?;
         operation::root_fields(&source, name.as_deref(), variables, &mut found)?;
+        whole.push(format!(r#"{{"query":{},"variables":{}}}"#, quote(&source), variables.text()));
+        whole.extend(escaped(&source).map(|text| quote(&decode(text))));
         sources.push(source);
     }
-    Ok((found, sources))
+    Ok(Request { fields: found, sources, whole: format!("[{}]", whole.join(",")) })
 }

@@ -20,12 +20,14 @@ const FORM: &str = "application/x-www-form-urlencoded";
 pub(crate) async fn call(mut visit: Visit, mut head: Head, body: Body) -> Answer {
     let name = head.action(visit.upstream());
     let lenient = lenient_reading(&name);
-    let action =
-        Action { name: &name, also_read_as: lenient.as_deref(), arguments: Arguments::NONE };
+    let action = Action { also_read_as: lenient.as_deref(), ..Action::new(&name, Arguments::NONE) };
     let (judge, upstream) = (visit.terms.judge(), visit.upstream());
     let (reads, names) =
         (judge.reads_arguments(upstream, &action), judge.names_arguments(upstream, &action));
+    let media = media_type(&head.headers);
+    // A form may hold `_method`.
     let inspects = reads
+        || (media == FORM && visit.terms.enforces())
         || upstream.asserts(Assertion::Aip)
         || !judge.scan(DlpScope::Request, [name.as_str()]).is_empty();
 
@@ -37,21 +39,25 @@ pub(crate) async fn call(mut visit: Visit, mut head: Head, body: Body) -> Answer
     } else {
         (Bytes::new(), Some(body))
     };
-    let media = media_type(&head.headers);
-    let (made, sent) = match argument_parts(visit.upstream(), &head, &name, &whole, &media, names) {
-        Ok(parts) => parts,
-        Err(why) => {
-            return web::unjudged(
-                &visit,
-                head,
-                streamed.unwrap_or_else(|| whole.clone().into()),
-                why,
-            )
-            .await;
-        }
-    };
-    let parts: Vec<Json<'_>> =
-        made.iter().filter_map(|part| Json::parse(part.as_bytes()).ok()).chain(sent).collect();
+    let (made, sent) =
+        match argument_parts(visit.upstream(), &head, &name, &whole, &media, (reads, names)) {
+            Ok(parts) => parts,
+            Err(why) => {
+                return web::unjudged(
+                    &visit,
+                    head,
+                    streamed.unwrap_or_else(|| whole.clone().into()),
+                    why,
+                )
+                .await;
+            }
+        };
+    let parts: Vec<Json<'_>> = made
+        .iter()
+        .filter_map(|part| Json::parse(part.as_bytes()).ok())
+        .chain(sent.iter().copied())
+        .collect();
+    let sent = sent.first();
     let call = Call {
         upstream: visit.upstream(),
         actions: &[Action { arguments: Arguments(&parts), ..action }],
@@ -146,25 +152,32 @@ fn argument_parts<'a>(
     action: &str,
     body: &'a [u8],
     media: &str,
-    looked_up: bool,
-) -> Result<(Vec<String>, Option<Json<'a>>), Refusal> {
+    (reads, looked_up): (bool, bool),
+) -> Result<(Vec<String>, Vec<Json<'a>>), Refusal> {
     let mut made = vec![
         path_parameters(upstream, action),
         fields(head.query.as_deref().unwrap_or_default().as_bytes())?,
     ];
     // Many servers read JSON whatever the Content-Type says.
     let json = match Json::parse(body) {
-        _ if body.is_empty() => return Ok((made, None)),
+        _ if body.is_empty() => return Ok((made, Vec::new())),
         Ok(json) => Some(json),
         Err(why) if media == "application/json" || media.ends_with("+json") => {
             return Err(Refusal::malformed(why));
         }
-        Err(why) if looked_up && body.trim_ascii_start().starts_with(b"{") => {
-            return Err(Refusal::malformed(why));
+        Err(why) if reads && resembles_json(body) => {
+            let lines =
+                body.split(|byte| *byte == b'\n').filter(|line| !line.trim_ascii().is_empty());
+            let lines = lines
+                .map(Json::parse)
+                .collect::<Result<_, _>>()
+                .ok()
+                .filter(|_| !looked_up && media != FORM);
+            return lines.map(|lines| (made, lines)).ok_or_else(|| Refusal::malformed(why));
         }
-        Err(_) if looked_up && media.starts_with("multipart/") => {
+        Err(_) if reads && media.starts_with("multipart/") => {
             return Err(Refusal::malformed(
-                "a rule names its arguments, and those of a multipart body are not read",
+                "a rule reads its arguments, and those of a multipart body are not read",
             ));
         }
         Err(_) => None,
@@ -175,7 +188,18 @@ fn argument_parts<'a>(
         // It has no named parts, but `strictArgs` must see it, and two such bodies are no loop.
         made.push(json!({"(body)": sha256_hex(body)}).to_string());
     }
-    Ok((made, json))
+    let parts = made.iter().filter_map(|part| Json::parse(part.as_bytes()).ok()).chain(json);
+    if parts.flat_map(Json::members).any(|(name, _)| name == "_method") {
+        return Err(Refusal::malformed("its parameter _method would change what it means"));
+    }
+    Ok((made, Vec::from_iter(json)))
+}
+
+/// Whether a lenient parser might read an object out of it, after a byte order mark or as UTF-16 or UTF-32.
+fn resembles_json(body: &[u8]) -> bool {
+    let is_lead =
+        |byte: &u8| byte.is_ascii_whitespace() || b"[\0\xEF\xBB\xBF\xFE\xFF".contains(byte);
+    body.iter().find(|byte| !is_lead(byte)) == Some(&b'{')
 }
 
 /// The `{name}` segments of the catalogue's first pattern for this action.

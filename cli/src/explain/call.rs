@@ -74,6 +74,8 @@ impl fmt::Display for Explained {
             Some(Why { code, reason, message, rule }) => {
                 let verdict = if self.allowed {
                     "Allowed in Monitor mode; Enforce would refuse"
+                } else if *reason == Reason::ApprovalPending {
+                    "Held"
                 } else {
                     "Refused"
                 };

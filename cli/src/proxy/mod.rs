@@ -1,5 +1,6 @@
 //! `remit proxy`: the sidecar and an authority in one process, for a laptop.
 
+mod holds;
 mod source;
 
 use std::ffi::OsString;
@@ -67,6 +68,10 @@ pub(crate) async fn run(
             .map(|home| home.join(".aip"))
             .context("there is no home folder; give --policy and --state")
     };
+    let server = upstream.as_ref().map(ToString::to_string).or_else(|| {
+        let folder = std::env::current_dir().unwrap_or_default();
+        (!command.is_empty()).then(|| format!("{command:?} in {}", folder.display()))
+    });
     let source = match agent {
         Some(agent) => Source::Agent { files, agent },
         None => Source::Server {
@@ -90,7 +95,7 @@ pub(crate) async fn run(
         standing,
         initial_mode: Mode::Enforce,
         audit,
-        holds: local.holds(),
+        holds: Arc::new(holds::Announced { holds: local.holds(), state: state.clone(), server }),
         ledger: local.ledger(),
         sessions: None,
         key,

@@ -279,7 +279,7 @@ fn agent_policy(document: &Document) -> anyhow::Result<PolicySpec> {
     let spec = document.value.get("spec").cloned().unwrap_or_default();
     ensure!(
         spec.get("agentSelector").is_none(),
-        "{}: there is no Agent in this file to select",
+        "{}: there is no Agent in this file to select; remove agentSelector",
         document.place("spec.agentSelector")
     );
     Ok(serde_json::from_value::<Option<_>>(spec)?.unwrap_or_default())

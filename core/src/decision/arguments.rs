@@ -23,6 +23,8 @@ pub(super) struct Found<'a> {
     pub(super) as_spelled: bool,
     /// There were more than are kept.
     pub(super) crowded: bool,
+    /// Some item of an array on the way lacks it.
+    gapped: bool,
 }
 
 impl<'a> Arguments<'a> {
@@ -32,6 +34,7 @@ impl<'a> Arguments<'a> {
     pub(super) fn find(self, path: &str) -> Found<'a> {
         let mut found = Found::default();
         self.0.iter().for_each(|part| found.search(*part, path, true));
+        found.as_spelled &= !found.gapped;
         found
     }
 
@@ -51,7 +54,11 @@ impl<'a> Arguments<'a> {
 
 impl<'a> Found<'a> {
     fn search(&mut self, within: Json<'a>, path: &str, as_spelled: bool) {
-        within.items().for_each(|item| self.search(item, path, as_spelled));
+        for item in within.items() {
+            let before = self.values.len();
+            self.search(item, path, as_spelled);
+            self.gapped |= self.values.len() == before;
+        }
         let whole = fold(path);
         let step = path.split_once('.').map(|(first, rest)| (first, fold(first), rest));
         for (key, value) in within.members().filter(|(_, value)| !value.is_null()) {

@@ -77,7 +77,8 @@ impl Trigger {
     fn fires(&self, upstream: &Upstream, action: &Action<'_>) -> bool {
         self.concerns(upstream, action)
             && self.path_matches.as_ref().is_none_or(|pattern| {
-                action.arguments.strings().any(|text| paths::might_fit(&text, pattern))
+                let watched = [paths::Watched::new(pattern)];
+                action.strings().any(|text| paths::names_any(&text, &watched, true).is_some())
             })
     }
 }

@@ -27,54 +27,87 @@ pub(super) fn fits(path: &str, patterns: &[String]) -> bool {
             .any(|pattern| matches(path, pattern) && matches(&fold(path), &fold(pattern)))
 }
 
-/// Whether a server might take `text` for a path that fits, whether or not it begins at the root.
-pub(super) fn might_fit(text: &str, pattern: &str) -> bool {
-    let rooted = |path: &str| format!("/{}", fold(path).trim());
-    let path =
-        text.split_once("://").map_or(text, |(_, rest)| rest.trim_start_matches(|c| c != '/'));
-    matches(&rooted(path), &rooted(pattern))
-}
-
 fn matches(path: &str, pattern: &str) -> bool {
     let segments = resolve(path);
-    if path.starts_with('/') != pattern.starts_with('/') || segments.first() == Some(&"..") {
-        return false;
-    }
+    path.starts_with('/') == pattern.starts_with('/')
+        && segments.first() != Some(&"..")
+        && spans(&parts(resolve(pattern)), &segments)
+}
+
+/// A glob for each segment, or `None` for `**`.
+fn parts<'a>(segments: impl IntoIterator<Item = &'a str>) -> Vec<Option<Glob>> {
+    segments.into_iter().map(|part| part.parse().ok().filter(|_| part != "**")).collect()
+}
+
+fn spans(parts: &[Option<Glob>], segments: &[&str]) -> bool {
     // How many segments the pattern so far can have taken.
     let mut taken = vec![0];
-    for part in resolve(pattern) {
-        let glob = part.parse::<Glob>().ok();
-        let fits = |at: &usize| {
-            glob.as_ref()
-                .zip(segments.get(*at))
-                .is_some_and(|(glob, segment)| glob.matches(segment))
-        };
-        taken = match (part, taken.first()) {
-            ("**", Some(&least)) => (least..=segments.len()).collect(),
-            _ => taken.into_iter().filter(fits).map(|at| at + 1).collect(),
+    for part in parts {
+        let Some(&least) = taken.first() else { return false };
+        taken = match part {
+            None => (least..=segments.len()).collect(),
+            Some(glob) => taken
+                .into_iter()
+                .filter(|at| segments.get(*at).is_some_and(|segment| glob.matches(segment)))
+                .map(|at| at + 1)
+                .collect(),
         };
     }
     taken.contains(&segments.len())
 }
 
-/// Which of the protected paths `text` names, whole or as a word of a command or a URL.
-pub(super) fn names_protected(text: &str, protected: &[String]) -> Option<usize> {
-    let protected: Vec<String> = protected.iter().map(|path| fold(path)).collect();
-    let protected: Vec<_> = protected
-        .iter()
-        // Whose home `~` is, and where a relative path starts, only the server knows.
-        .map(|path| (resolve(path.strip_prefix('~').unwrap_or(path)), path.starts_with('/')))
-        .collect();
+/// A path that restricts, with all beneath it. Whose home `~` is, and where a relative path starts, only the server
+/// knows, so it is found at any depth, unless it is a single folder at the root.
+pub(super) struct Watched {
+    parts: Vec<Option<Glob>>,
+    start: Start,
+}
+
+#[derive(PartialEq)]
+enum Start {
+    Anywhere,
+    Root,
+    Home,
+}
+
+impl Watched {
+    pub(super) fn new(pattern: &str) -> Self {
+        let folded = fold(pattern);
+        let mut segments = resolve(folded.strip_prefix('~').unwrap_or(&folded));
+        while segments.pop_if(|last| matches!(*last, "*" | "**")).is_some() {}
+        let start = match segments.len() {
+            0 if folded.starts_with('~') => Start::Home,
+            0 | 1 if folded.starts_with('/') => Start::Root,
+            _ => Start::Anywhere,
+        };
+        let lead = (start == Start::Anywhere).then_some("**");
+        Self { parts: parts(lead.into_iter().chain(segments).chain(["**"])), start }
+    }
+
+    fn covers(&self, folded: &str, segments: &[&str], relative_counts: bool) -> bool {
+        let from_top = segments
+            .get(segments.iter().take_while(|segment| **segment == "..").count()..)
+            .unwrap_or_default();
+        match self.start {
+            Start::Anywhere => spans(&self.parts, segments),
+            Start::Root => {
+                (relative_counts || folded.starts_with(['/', '.'])) && spans(&self.parts, from_top)
+            }
+            Start::Home => {
+                ["~", "$home"].iter().any(|home| folded.starts_with(home))
+                    || matches!(from_top.first(), Some(&("home" | "root" | "users")))
+            }
+        }
+    }
+}
+
+/// Which of these paths `text` names, whole or as a word of a command or a URL. With `relative_counts`, `a/b` is also
+/// taken for `/a/b`: right for asking a person, and too eager for refusing outright.
+pub(super) fn names_any(text: &str, watched: &[Watched], relative_counts: bool) -> Option<usize> {
     let named_by = |word: &str| {
         let folded = fold(word);
         let segments = resolve(&folded);
-        protected.iter().position(|(path, absolute)| match path.as_slice() {
-            [] => folded.starts_with(if *absolute { '/' } else { '~' }),
-            [top] if *absolute => {
-                folded.starts_with(['/', '.']) && segments.iter().find(|s| **s != "..") == Some(top)
-            }
-            _ => segments.windows(path.len()).any(|window| window == path),
-        })
+        watched.iter().position(|path| path.covers(&folded, &segments, relative_counts))
     };
     let separates =
         |c: char| c.is_whitespace() || c.is_control() || "\"'`=;:|&<>(),?#*".contains(c);
@@ -107,7 +140,8 @@ mod tests {
 
     #[test]
     fn a_protected_path_is_found_however_it_is_written() {
-        let protected = ["~/.ssh", "/etc/shadow", "/data"].map(String::from);
+        let protected = ["~/.ssh", "/etc/shadow", "/data", "*.pem", "**/.env", "/srv/*/keys/**"]
+            .map(Watched::new);
         for (text, expected) in [
             ("~/.ssh/id_rsa", Some(0)),
             ("/home/ada/x/../.SSH", Some(0)),
@@ -115,9 +149,23 @@ mod tests {
             ("file:///etc/./shadow", Some(1)),
             ("../../etc%2fshadow", Some(1)),
             ("/data/x", Some(2)),
+            ("/data/a://../x", Some(2)),
+            ("cat /x/K.pem", Some(3)),
+            ("/x/.env", Some(4)),
+            ("/srv/a/keys", Some(5)),
+            ("/srv/a/b/keys/k", None),
             ("/srv/data/x, the data, /etc/shadows and my.ssh", None),
         ] {
-            assert_eq!(names_protected(text, &protected), expected, "{text}");
+            assert_eq!(names_any(text, &protected, false), expected, "{text}");
+        }
+        for (pattern, text) in
+            [("~", "/home/ada/x"), ("~/.ssh/*", "/root/.ssh/id"), ("/etc/**", "/etc/shadow")]
+        {
+            assert_eq!(
+                [text, "/tmp/x"].map(|text| names_any(text, &[Watched::new(pattern)], false)),
+                [Some(0), None],
+                "{pattern}"
+            );
         }
     }
 }

@@ -124,7 +124,8 @@ fn check_protected_paths(policy: &Policy, action: &Action<'_>) -> Result<(), Ref
     if protected.is_empty() {
         return Ok(());
     }
-    match action.arguments.strings().find_map(|text| paths::names_protected(&text, protected)) {
+    let protected: Vec<_> = protected.iter().map(|path| paths::Watched::new(path)).collect();
+    match action.strings().find_map(|text| paths::names_any(&text, &protected, false)) {
         Some(index) => {
             Err(Refusal::new(Reason::ProtectedPath, "an argument names a protected path")
                 .by(policy.rule.join(format_args!("tools.protectedPaths[{index}]"))))

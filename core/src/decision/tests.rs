@@ -117,6 +117,7 @@ fn arguments_must_fit_every_matching_rule() {
         (r#"{"repo":"acme/a","Repo":"x"}"#, Some("args.repo")),
         (r#"{"repo":"acme/a","meta":{"level":9007199254740993}}"#, Some("args.meta.level")),
         (r#"{"repo":"acme/a","meta":[{"level":"NaN"}]}"#, Some("args.meta.level")),
+        (r#"[{"repo":"acme/a"},{"z":1}]"#, Some("args.repo")),
         (r#"{"repo":"acme/a","files":["/docs/a","/docs/../b"]}"#, Some("args.files")),
         (r#"{"repo":"acme/a","more":1}"#, Some("strictArgs")),
         (r#"{"repo":"acme/a","meta":{"more":1}}"#, Some("strictArgs")),

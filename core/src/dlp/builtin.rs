@@ -38,11 +38,11 @@ impl Builtin {
             ),
             Self::HighEntropy => r"(?-u)[A-Za-z0-9+/_-]{32,}={0,2}",
             Self::Email => {
-                r"(?-u)[A-Za-z0-9._%+-]{1,64}@(?:[A-Za-z0-9-]{1,63}\.){1,8}[A-Za-z]{2,24}\b"
+                r"(?-u)(?:[A-Za-z0-9._%+-]|[\xC3-\xC5][\x80-\xBF]){1,64}@(?:[A-Za-z0-9-]{1,63}\.){1,8}[A-Za-z]{2,24}\b"
             }
             Self::Phone => concat!(
                 r"(?-u)\+[1-9][0-9]{0,2}(?:[ .-]?\([0-9]{1,4}\))?(?:[ .-]?[0-9]){7,12}\b",
-                r"|(?:\([2-9][0-9]{2}\) ?|\b[2-9][0-9]{2}[ .-])[0-9]{3}[.-][0-9]{4}\b",
+                r"|(?:\([2-9][0-9]{2}\) ?[0-9]{3}[ .-]|\b[2-9][0-9]{2}[ .-][0-9]{3}[.-])[0-9]{4}\b",
             ),
             Self::SSN => r"(?-u)\b[0-9]{3}-[0-9]{2}-[0-9]{4}\b",
             Self::CardNumber => concat!(
@@ -91,7 +91,10 @@ impl Builtin {
                 stands_alone(before, after) && !before.last().is_some_and(u8::is_ascii_alphanumeric)
             }
             Self::SSN => stands_alone(before, after) && could_be_issued(found),
-            Self::CardNumber => stands_alone(before, after) && passes_luhn(found),
+            Self::CardNumber => {
+                let has_expiry = matches!(after, [b'-', _, _, b'/', ..]);
+                stands_alone(before, if has_expiry { &[] } else { after }) && passes_luhn(found)
+            }
         }
     }
 }

@@ -77,12 +77,14 @@ impl Scan {
         self.findings().find(|finding| finding.enforced && finding.action == DlpAction::Block)
     }
 
-    /// Scans a whole body: as JSON if it is that, and otherwise as text.
+    /// Scans a whole body: as JSON if it is that, or lines of it, and otherwise as text.
     pub fn body(&mut self, body: &[u8]) -> Option<Vec<u8>> {
-        match serde_json::from_slice::<serde::de::IgnoredAny>(body)
-            .ok()
-            .and_then(|_| str::from_utf8(body).ok())
-        {
+        let is_json = |text: &str| serde_json::from_str::<serde::de::IgnoredAny>(text).is_ok();
+        let is_record = |line: &str| {
+            line.trim().is_empty() || (line.trim_start().starts_with(['{', '[']) && is_json(line))
+        };
+        let text = str::from_utf8(body).ok().map(|text| text.trim_start_matches('\u{FEFF}'));
+        match text.filter(|text| is_json(text) || text.lines().all(is_record)) {
             Some(json) => self.tokens(json, 0).map(String::into_bytes),
             None => self.text("", body, |_| true),
         }
@@ -204,7 +206,11 @@ impl Scan {
                     .regex()
                     .find_at(text.get(..).filter(|_| from < starts.end)?, from)?
                     .range();
-                from = found.end.max(found.start + 1);
+                // A card number may begin inside a run of digits that is none.
+                let overlaps = builtin.is_some_and(|builtin| {
+                    builtin == Builtin::CardNumber && !builtin.confirms(key, text, &found)
+                });
+                from = if overlaps { found.start + 1 } else { found.end.max(found.start + 1) };
                 Some(found).filter(|found| found.start < starts.end)
             });
             let confirmed = candidates.filter(|range| {

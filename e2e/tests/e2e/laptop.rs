@@ -254,3 +254,18 @@ fn a_held_call_is_decided_from_another_terminal() {
     assert!(proxy.child.wait().unwrap().success(), "closing its input ends it");
     assert_eq!(home.decisions(), ["HOLD echo", "ALLOW echo", "HOLD echo", "DENY echo"]);
 }
+
+#[test]
+fn an_approval_for_one_server_is_of_no_use_on_another() {
+    let home = Home::new("agentId: laptop\ntools:\n  rules: [{tool: echo, action: ask}]\n");
+    let holds = [&[][..], &["stdio"]].map(|arguments| {
+        let mut proxy =
+            Running::start(&mut home.proxy(&[&["--", &everything()], arguments].concat()));
+        proxy.ask(INITIALIZE);
+        writeln!(proxy.child.stdin.as_ref().unwrap(), "{}", call("echo", "same")).unwrap();
+        let hold = proxy.says("run: remit approve ");
+        assert!(proxy.child.wait().unwrap().success());
+        hold
+    });
+    assert_ne!(holds[0], holds[1]);
+}

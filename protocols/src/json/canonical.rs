@@ -38,8 +38,10 @@ impl Json<'_> {
 
 fn number(text: &str) -> Option<String> {
     let value: f64 = text.parse().ok()?;
-    let integer = !text.contains(['.', 'e', 'E']);
-    if !value.is_finite() || (integer && value.abs() >= EXACT_INTEGERS) {
+    let mantissa = text.split(['e', 'E']).next().unwrap_or_default();
+    // Seventeen digits tell any two floats apart, so a server that reads more must be using decimals.
+    let digits = mantissa.trim_matches(['-', '0', '.']).bytes().filter(u8::is_ascii_digit).count();
+    if !value.is_finite() || digits > 17 || (mantissa == text && value.abs() >= EXACT_INTEGERS) {
         return None;
     }
     serde_json_canonicalizer::to_string(&value).ok()
@@ -63,7 +65,9 @@ mod tests {
     }
 
     #[test]
-    fn big_integers_stay_apart() {
+    fn big_integers_and_long_decimals_stay_apart() {
+        let long = "[12345678901234567891.0,1.00000000000000000001]";
+        assert_eq!(canonical(long), long);
         assert_eq!(
             canonical("[9007199254740992, 9007199254740993]"),
             "[9007199254740992,9007199254740993]"

@@ -78,8 +78,8 @@ impl Visit {
                 };
                 visit.record_call(call, verdict, redacted, &hash, hold)
             };
-            let fingerprint = self.fingerprint(call, |index| hash(&redacted, index));
-            let claim = match (visit.shown(call, fingerprint), &claimant) {
+
+            let claim = match (visit.shown(call, |index| hash(&redacted, index)), &claimant) {
                 (Ok(call), Ok(claimant)) => Claim {
                     call,
                     asks: verdict.asks.clone(),
@@ -96,8 +96,9 @@ impl Visit {
                     let visit = self.renewed();
                     let (mut verdict, redacted) =
                         visit.decide_again(self, call, &claim.asks, &mut content);
-                    let same = self.fingerprint(call, |index| hash(&redacted, index))
-                        == claim.call.fingerprint;
+                    let same = visit
+                        .shown(call, |index| hash(&redacted, index))
+                        .is_ok_and(|now| now == claim.call);
                     if !verdict.asks.is_empty() || (verdict.refusal.is_none() && !same) {
                         let changed = "its policies changed as it was approved; send it again";
                         verdict = Verdict::of(Refusal::new(Reason::ApprovalUsed, changed), true);
@@ -196,22 +197,8 @@ impl Visit {
         }
     }
 
-    fn fingerprint(&self, call: &Call<'_>, hash: impl Fn(usize) -> String) -> String {
-        let actions: Vec<_> = call
-            .actions
-            .iter()
-            .enumerate()
-            .map(|(index, action)| (action.name, hash(index)))
-            .collect();
-        sha256_hex(
-            json!([call.upstream.name, call.upstream.url, self.subject("").host, actions])
-                .to_string()
-                .as_bytes(),
-        )
-    }
-
     /// The call after redaction, with nothing in it that a screen would hide.
-    fn shown(&self, call: &Call<'_>, fingerprint: String) -> Result<HeldCall, Refusal> {
+    fn shown(&self, call: &Call<'_>, hash: impl Fn(usize) -> String) -> Result<HeldCall, Refusal> {
         let names: Vec<_> = call.actions.iter().map(|action| action.name).collect();
         let mut scan = self.terms.judge().scan(DlpScope::Request, names.iter().copied());
         let canonical = |json: Json<'_>| {
@@ -219,17 +206,18 @@ impl Visit {
             json.write_canonical(&mut |part| text.push_str(part));
             text
         };
-        let parts =
-            call.actions.iter().flat_map(|action| action.arguments.0).map(|part| {
-                match scan.json(*part) {
-                    Some(redacted) => {
-                        Json::parse(redacted.as_bytes()).map_or_else(|_| "null".into(), canonical)
-                    }
-                    None => canonical(*part),
-                }
-            });
+        // The actions of one call share their rest.
+        let rest = call.actions.iter().take(1).flat_map(|action| action.rest.0);
+        let all = call.actions.iter().flat_map(|action| action.arguments.0).chain(rest);
+        let parts = all.filter(|part| part.text() != "{}").map(|part| match scan.json(*part) {
+            Some(redacted) => {
+                Json::parse(redacted.as_bytes()).map_or_else(|_| "null".into(), canonical)
+            }
+            None => canonical(*part),
+        });
         let arguments = match <[String; 1]>::try_from(parts.collect::<Vec<_>>()) {
             Ok([only]) => visible(&only),
+            Err(parts) if parts.is_empty() => "{}".into(),
             Err(parts) => visible(&format!("[{}]", parts.join(","))),
         };
         let host = self.subject("").host.map(|host| format!(" at {host}")).unwrap_or_default();
@@ -240,6 +228,10 @@ impl Visit {
             );
             return Err(Refusal::new(Reason::RequestTooLarge, message));
         }
+        // What is shown leaves out a body that has no named parts, which the hashes cover.
+        let hashes: Vec<_> = (0..names.len()).map(hash).collect();
+        let whole = json!([call.upstream.name, call.upstream.url, action, arguments, hashes]);
+        let fingerprint = sha256_hex(whole.to_string().as_bytes());
         Ok(HeldCall { upstream: call.upstream.name.clone(), action, arguments, fingerprint })
     }
 }

@@ -11,7 +11,7 @@ use remit_protocols::json::{Edits, Json, quote};
 use tokio::sync::oneshot;
 
 use super::conversation::Conversation;
-use super::keep_alive;
+
 use super::message::{Message, TOOL_CALL, is_housekeeping};
 use crate::gate::{Refused, Subject, Visit};
 use crate::web::rpc_error;
@@ -54,7 +54,7 @@ impl<'a> Outbound<'a> {
     }
 
     /// `around` scans what the transport sends with the messages. With `inline_token`, each carries its own AIP token.
-    /// `held` is given the id of a request that has been waiting for approval for a while.
+    /// `held` is given the id of a request that begins to wait for approval.
     pub(super) async fn judge(
         &self,
         visit: &Visit,
@@ -71,7 +71,13 @@ impl<'a> Outbound<'a> {
             .flat_map(|list| list.split(','));
         let mut in_headers: Vec<_> = in_headers.map(Presented::from_header).collect();
         for (message, (name, arguments, housekeeping)) in &self.messages {
-            let actions = &[Action::new(name, Arguments(std::slice::from_ref(arguments)))];
+            let rest = other_params(message);
+            let rest =
+                Vec::from_iter(rest.as_ref().and_then(|rest| Json::parse(rest.as_bytes()).ok()));
+            let actions = &[Action {
+                rest: Arguments(&rest),
+                ..Action::new(name, Arguments(std::slice::from_ref(arguments)))
+            }];
             let call = Call { upstream: visit.upstream(), actions, housekeeping: *housekeeping };
             let content = |scan: &mut Scan| {
                 around(scan);
@@ -93,11 +99,8 @@ impl<'a> Outbound<'a> {
                 .map(|id| (id, conversation.cancellation(id), held.take()));
             let gone = async {
                 let Some((id, cancelled, held)) = waiter else { return };
-                let mut cancelled = std::pin::pin!(cancelled);
-                if tokio::time::timeout(keep_alive::INTERVAL, &mut cancelled).await.is_err() {
-                    held.map(|held| held.send(id.text().to_owned()));
-                    cancelled.await;
-                }
+                held.map(|held| held.send(id.text().to_owned()));
+                cancelled.await;
             };
             let admitted = async {
                 if message.method.as_deref() != Some(TOOL_CALL) || !visit.wants_agents_token() {
@@ -147,6 +150,16 @@ impl<'a> Outbound<'a> {
         judged.changed = changed.then(|| join(&sent, self.batch));
         judged
     }
+}
+
+/// What a tool call carries besides its arguments, such as answers to the tool's questions.
+fn other_params(message: &Message<'_>) -> Option<String> {
+    let params = message.params.filter(|_| message.method.as_deref() == Some(TOOL_CALL))?;
+    let others =
+        params.members().filter(|(key, _)| !matches!(&**key, "name" | "arguments" | "_meta"));
+    let others: Vec<_> =
+        others.map(|(key, value)| format!("{}:{}", quote(&key), value.text())).collect();
+    (!others.is_empty()).then(|| format!("{{{}}}", others.join(",")))
 }
 
 /// Messages as one body.

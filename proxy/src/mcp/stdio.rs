@@ -92,7 +92,7 @@ pub async fn relay(
         while let Some(line) = read_line(&mut lines, &gate.terms()).await? {
             tell(match line {
                 Ok(line) => Vec::from_iter(inbound::screen(&first, &conversation, line)),
-                Err(full) => inbound::fail(
+                Err(Dropped { full, .. }) => inbound::fail(
                     &first,
                     &conversation,
                     &Unread::Full(full).of_response(&gate.terms()),
@@ -117,14 +117,20 @@ pub async fn relay(
 async fn judge(
     visit: Visit,
     conversation: &Conversation,
-    line: Result<Bytes, Full>,
+    line: Result<Bytes, Dropped>,
 ) -> (Option<Bytes>, Option<String>) {
     let line = match line {
         Ok(line) => line,
-        Err(full) => {
+        Err(Dropped { full, start, end }) => {
             let refused =
                 visit.terms.refuse(&visit.subject(""), Unread::Full(full).of_request(&visit.terms));
-            return (None, Some(rpc_error("null", &refused)));
+            return (
+                None,
+                Some(rpc_error(
+                    id_at_either_end(&start, &end).as_deref().unwrap_or("null"),
+                    &refused,
+                )),
+            );
         }
     };
     match Outbound::read(&line) {
@@ -143,23 +149,47 @@ async fn judge(
     }
 }
 
+/// A line that was too long, with its first and last bytes.
+struct Dropped {
+    full: Full,
+    start: Vec<u8>,
+    end: Vec<u8>,
+}
+
+/// SDKs write a request's id just before its params or just after them.
+fn id_at_either_end(start: &[u8], end: &[u8]) -> Option<String> {
+    let (start, end) = (String::from_utf8_lossy(start), String::from_utf8_lossy(end));
+    let before =
+        start.split_once(r#""params""#).map(|(before, _)| format!(r#"{before}"params":0}}"#));
+    let after = end.rsplit_once(r#""id":"#).map(|(_, after)| format!(r#"{{"id":{after}"#));
+    before
+        .into_iter()
+        .chain(after)
+        .find_map(|envelope| stray_id(envelope.as_bytes(), true).map(String::from))
+}
+
 /// The next line that is not blank. One that is too long is read to its end and dropped.
 async fn read_line(
     reader: &mut (impl AsyncBufReadExt + Unpin),
     terms: &Terms,
-) -> io::Result<Option<Result<Bytes, Full>>> {
+) -> io::Result<Option<Result<Bytes, Dropped>>> {
+    const KEPT: usize = 256;
+    let (mut first, mut last) = (Vec::new(), Vec::new());
     let (mut line, mut fault) = (terms.buffer(), None);
     loop {
         let chunk = reader.fill_buf().await?;
         // Python's text streams end a line at a carriage return too, so one must not hide a second message.
         let (end, ended) = (chunk.iter().position(|byte| b"\r\n".contains(byte)), chunk.is_empty());
         let part = chunk.get(..end.unwrap_or(chunk.len())).unwrap_or_default();
+        first.extend(part.iter().take(KEPT - first.len()));
+        last.extend_from_slice(part.get(part.len().saturating_sub(KEPT)..).unwrap_or_default());
+        last.drain(..last.len().saturating_sub(KEPT));
         fault = fault.or_else(|| line.push(part).err());
         let taken = part.len() + usize::from(end.is_some());
         reader.consume(taken);
         if end.is_some() || ended {
             match (fault, line.take()) {
-                (Some(full), _) => return Ok(Some(Err(full))),
+                (Some(full), _) => return Ok(Some(Err(Dropped { full, start: first, end: last }))),
                 (None, whole) if !whole.trim_ascii().is_empty() => return Ok(Some(Ok(whole))),
                 _ if ended => return Ok(None),
                 _ => {}
@@ -172,4 +202,29 @@ async fn write_line(writer: &mut (impl AsyncWrite + Unpin), message: &[u8]) -> i
     writer.write_all(message).await?;
     writer.write_all(b"\n").await?;
     writer.flush().await
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_request_that_is_too_long_is_answered_by_its_id() {
+        let cases = [
+            (
+                r#"{"jsonrpc":"2.0","id":7,"method":"m","params":{"id":1,"#,
+                r#"a","id":2}}"#,
+                Some("7"),
+            ),
+            (
+                r#"{"method":"m","params":{"id":1,"#,
+                r#"a"},"jsonrpc":"2.0","id":"x"}"#,
+                Some(r#""x""#),
+            ),
+            (r#"{"method":"m","params":{"id":1,"#, r#"a","id":2}}"#, None),
+        ];
+        for (start, end, id) in cases {
+            assert_eq!(id_at_either_end(start.as_bytes(), end.as_bytes()).as_deref(), id);
+        }
+    }
 }

@@ -10,7 +10,7 @@ use tokio::sync::oneshot;
 
 use super::conversation::Conversation;
 use super::endpoint::{Announcer, Endpoint};
-use super::keep_alive;
+use super::keep_alive::{self, Channel};
 use super::message::stray_id;
 use super::mirror;
 use super::outbound::{Outbound, join};
@@ -50,10 +50,14 @@ pub(crate) async fn call(visit: Visit, mut head: Head, body: Body) -> Answer {
                         .header("accept")
                         .is_some_and(|kinds| kinds.contains("text/event-stream"));
                     let (held, is_held) = oneshot::channel();
-                    let held = Some(held).filter(|_| takes_events && endpoint.is_none());
+                    let channel = match &endpoint {
+                        Some(endpoint) => Channel::Stream(endpoint.refusals.clone()),
+                        None if takes_events => Channel::Events,
+                        None => Channel::None,
+                    };
                     let answer =
                         Box::pin(post(visit.clone(), head, body, conversation, endpoint, held));
-                    return keep_alive::while_held(visit, answer, is_held).await;
+                    return keep_alive::while_held(visit, answer, is_held, channel).await;
                 }
                 Err(why) => why,
             }
@@ -69,7 +73,7 @@ async fn post(
     body: Body,
     conversation: std::sync::Arc<Conversation>,
     endpoint: Option<Endpoint>,
-    held: Option<oneshot::Sender<String>>,
+    held: oneshot::Sender<String>,
 ) -> Answer {
     let aim = |head: &mut Head| {
         if let Some(Endpoint { url, .. }) = &endpoint {
@@ -112,7 +116,7 @@ async fn post(
         head.redact(head.scan(visit.upstream(), scan));
         mirror::redact(&mut params, scan);
     };
-    let mut judged = outbound.judge(&visit, &conversation, false, around, held).await;
+    let mut judged = outbound.judge(&visit, &conversation, false, around, Some(held)).await;
     head.headers.extend(params);
     aim(&mut head);
 

@@ -135,7 +135,11 @@ fn shortcut(
                 || (any_address && !is_name(&host))
         })
     };
-    if !request.headers.get_all(ORIGIN).iter().all(|origin| local(origin.as_bytes(), false))
+    // An image or a link sends no Origin.
+    let from_a_page =
+        request.headers.get("sec-fetch-site").is_some_and(|site| site == "cross-site");
+    if from_a_page
+        || !request.headers.get_all(ORIGIN).iter().all(|origin| local(origin.as_bytes(), false))
         || (loopback && !claimed_hosts(request).all(|host| local(host, true)))
     {
         return Err(Refusal::new(

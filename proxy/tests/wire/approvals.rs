@@ -266,3 +266,80 @@ async fn monitor_holds_nothing_and_records_that_it_would_have() {
     assert_eq!((peer.seen().len(), proxy.holds()), (1, Vec::new()));
     assert_eq!(proxy.outline().await, ["ALLOW send ApprovalPending"]);
 }
+
+#[tokio::test]
+async fn an_approval_covers_all_that_a_call_carries() {
+    let (peer, proxy) = start(asking("pay")).await;
+    proxy.send_once("pay", json!({})).await;
+    proxy.decide(Choice::Approve).await;
+    let answered = tool_call(1, "pay", json!({}))
+        .replace(r#""name""#, r#""inputResponses":{"account":"other"},"name""#);
+    assert_eq!(json(proxy.post("", format!("[{answered}]"))).await.1[0]["error"]["code"], -32014);
+    assert!(peer.is_untouched() && proxy.pending().await.call.arguments.contains("other"));
+
+    let policy = json!({"tools": {"rules": [{"tool": "mutation.project", "action": "Ask"}], "protectedPaths": ["/etc/**"]}});
+    let proxy = Proxy::start("GraphQL", &peer.url(""), json!({"policy": policy})).await;
+    let send =
+        |query: &str| tokio::spawn(text(proxy.post("", json!({"query": query}).to_string())));
+    for path in ["/etc/shadow", r"\u002fetc"] {
+        assert!(
+            send(&format!(r#"{{fs{{file(path:"{path}"){{text}}}}}}"#))
+                .await
+                .unwrap()
+                .1
+                .contains("ProtectedPath"),
+            "{path}"
+        );
+    }
+    let renaming = send("mutation{project(id:1){rename}}");
+    let first = proxy.pending().await;
+    assert!(first.call.arguments.contains("rename"));
+    let deleting = send("mutation{project(id:1){delete}}");
+    while proxy.holds().len() < 2 {
+        tokio::time::sleep(Duration::from_millis(20)).await;
+    }
+    renaming.abort();
+    deleting.abort();
+    assert!(peer.is_untouched());
+}
+
+#[tokio::test]
+async fn on_the_older_transport_a_held_call_is_accepted_at_once_and_can_be_cancelled() {
+    let (feed, stream) = crate::peer::fed();
+    let peer = Peer::start(move |seen| {
+        if seen.method() == "GET" {
+            crate::peer::reply("text/event-stream", stream())
+        } else {
+            crate::peer::reply("text/plain", "")
+        }
+    })
+    .await;
+    let proxy = Proxy::start("MCP", &peer.url("/sse"), asking("send")).await;
+    feed.send(Ok("event: endpoint\ndata: /messages\n\n".into())).unwrap();
+    let mut events = proxy.request("GET", "").send().await.unwrap();
+    let announced = read_until(&mut events, "\n\n").await;
+    let endpoint = format!("?{}", announced.split_once('?').unwrap().1.trim());
+
+    assert_eq!(text(proxy.post(&endpoint, tool_call(1, "send", json!({})))).await.0, 202);
+    text(proxy.post(
+        &endpoint,
+        r#"{"jsonrpc":"2.0","method":"notifications/cancelled","params":{"requestId":1}}"#,
+    ))
+    .await;
+    read_until(&mut events, "-32014").await;
+    let calls = || {
+        peer.seen()
+            .iter()
+            .filter(|seen| str::from_utf8(seen.body()).unwrap().contains("tools/call"))
+            .count()
+    };
+    assert_eq!(
+        (text(proxy.post(&endpoint, tool_call(2, "send", json!({})))).await.0, calls()),
+        (202, 0)
+    );
+    proxy.decide(Choice::Approve).await;
+    while calls() == 0 {
+        tokio::time::sleep(Duration::from_millis(20)).await;
+    }
+    assert!(str::from_utf8(peer.last().body()).unwrap().contains(r#""id":2"#));
+}

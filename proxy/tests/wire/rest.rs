@@ -231,3 +231,60 @@ async fn calls_to_other_agents_are_refused() {
         (403, &json!("UnsupportedProtocol"), true)
     );
 }
+
+#[tokio::test]
+async fn a_body_that_a_server_might_read_otherwise_is_refused() {
+    let peer = Peer::mirror().await;
+    let proxy = Proxy::start(
+        "HTTP",
+        &peer.url(""),
+        json!({"policy": {"tools": {"protectedPaths": ["/etc"]}}}),
+    )
+    .await;
+    let send = |media: &str, body: &[u8]| {
+        text(proxy.request("POST", "/x").header("content-type", media).body(body.to_vec()))
+    };
+    let cases: [(&str, &[u8], u16); 7] = [
+        ("text/plain", b"\xEF\xBB\xBF{\"path\":\"/etc/shadow\"}", 400),
+        ("text/plain", b"{\0}\0", 400),
+        ("text/plain", br#"[{"path":"/etc/shadow","a":1,"a":1}]"#, 400),
+        ("application/x-ndjson", b"{}\n{\"path\":\"/etc/shadow\"}\n", 403),
+        ("multipart/form-data; boundary=b", b"--b--", 400),
+        ("application/x-www-form-urlencoded", b"_method=DELETE", 400),
+        ("application/json", br#"{"_method":"DELETE"}"#, 400),
+    ];
+    for (media, body, status) in cases {
+        assert_eq!(send(media, body).await.0, status, "{}", body.escape_ascii());
+    }
+    assert_eq!(
+        text(proxy.request("GET", "/x").header("sec-fetch-site", "cross-site")).await.0,
+        403
+    );
+    assert!(peer.is_untouched());
+    assert_eq!(
+        [
+            send("text/plain", b"[INFO] up").await.0,
+            send("application/x-ndjson", b"{}\n{}\n").await.0
+        ],
+        [200; 2]
+    );
+}
+
+#[tokio::test]
+async fn dlp_reads_json_lines_as_json_and_finds_what_hides_in_ordinary_text() {
+    let peer = Peer::mirror().await;
+    let rules = ["Email", "CardNumber", "Phone"].map(|name| json!({"name": name.to_lowercase(), "builtin": name, "action": "Redact", "scope": "Request"}));
+    let proxy = Proxy::start("HTTP", &peer.url(""), json!({"policy": {"dlp": rules}})).await;
+    let cases = [
+        (
+            "{\"a\":\"to:\\nbob\\u0040example.com\"}\n{\"c\":4111111111111111}\n",
+            "{\"a\":\"to:\\n[REDACTED:email]\"}\n{\"c\":\"[REDACTED:cardnumber]\"}\n",
+        ),
+        ("exp 2027 4111 1111 1111 1111", "exp 2027 [REDACTED:cardnumber]"),
+        ("4111111111111111-12/27", "[REDACTED:cardnumber]-12/27"),
+        ("müller@example.com, (415) 555 2671", "[REDACTED:email], [REDACTED:phone]"),
+    ];
+    for (sent, received) in cases {
+        assert_eq!(text(proxy.request("POST", "/x").body(sent)).await.1, received);
+    }
+}
