@@ -11,12 +11,19 @@
 
 pub mod attestation;
 
+// The modules that read objects index only JSON values, which gives null instead of panicking.
+#[allow(clippy::indexing_slicing)]
 mod approval;
+#[allow(clippy::indexing_slicing)]
 mod authorship;
+#[allow(clippy::indexing_slicing)]
 mod check;
 mod notice;
+#[allow(clippy::indexing_slicing)]
 mod pod;
+#[allow(clippy::indexing_slicing)]
 mod server;
+#[allow(clippy::indexing_slicing)]
 mod workload;
 
 pub use check::{Context, check};
