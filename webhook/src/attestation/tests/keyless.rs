@@ -180,14 +180,25 @@ async fn an_older_keyless_signature_is_verified() {
     }
 }
 
+/// Bundles from the real Sigstore instances, which the sigstore-verify crate ships as its own test data.
+fn real_bundles() -> std::path::PathBuf {
+    let arguments = ["metadata", "--locked", "--format-version=1", "--filter-platform=host-tuple"];
+    let metadata = std::process::Command::new(env!("CARGO")).args(arguments).output().unwrap();
+    assert!(metadata.status.success(), "{}", String::from_utf8_lossy(&metadata.stderr));
+    let metadata: serde_json::Value = serde_json::from_slice(&metadata.stdout).unwrap();
+    let package = metadata["packages"]
+        .as_array()
+        .unwrap()
+        .iter()
+        .find(|package| package["name"] == "sigstore-verify")
+        .unwrap();
+    std::path::Path::new(package["manifest_path"].as_str().unwrap())
+        .with_file_name("test_data/bundles")
+}
+
 #[test]
 fn real_bundles_verify_against_their_own_root_alone() {
-    let folder =
-        std::path::Path::new(env!("CARGO_MANIFEST_DIR")).join("../../shared/vectors/sigstore");
-    if !folder.exists() {
-        assert_ne!(std::env::var("CI").as_deref(), Ok("true"), "{} is missing", folder.display());
-        return;
-    }
+    let folder = real_bundles();
     let read = |name| std::fs::read_to_string(folder.join(name)).unwrap();
     let public = Root::new(None).unwrap();
     let github = Root::new(Some(SIGSTORE_GITHUB_TRUSTED_ROOT)).unwrap();
