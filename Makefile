@@ -47,5 +47,6 @@ generate: tools ## The CRDs from the Rust types, and the Kustomize base from the
 	$(RENDER_BASE) >config/base/remit.yaml
 
 bench: ## Benchmarks, on a release build
-	@e2e/run bench
+	cargo build --locked --release
 	@e2e/bench-audit
+	@e2e/run bench
