@@ -155,7 +155,6 @@ impl Terms {
             governance: verdict.governance.clone(),
             outcome: verdict.halts.then(|| "halted".into()),
             usage: verdict.charge,
-            ..Entry::default()
         }
     }
 
