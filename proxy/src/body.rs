@@ -18,13 +18,12 @@ use tokio::time::{Instant, timeout_at};
 
 pub(crate) use self::encoding::Encoding;
 pub(crate) use self::events::{Event, Events};
-pub(crate) use self::filter::{Filter, filtered, until};
+pub(crate) use self::filter::{Filter, drained, filtered, until};
 pub(crate) use self::room::{Buffer, Claim, Full, Room};
 use crate::gate::Terms;
 
 const REQUEST_TIME: Duration = Duration::from_secs(30);
 const RESPONSE_TIME: Duration = Duration::from_secs(900);
-const DISCARD_TIME: Duration = Duration::from_secs(5);
 
 /// Why a body could not be inspected.
 #[derive(Debug)]
@@ -137,14 +136,6 @@ impl Terms {
             }
         };
         Err((unread, Body::from_stream(stream::iter([Ok(buffer.take()), last]).chain(chunks))))
-    }
-}
-
-/// Reads on for a while, because a client that is cut off while it sends never sees the refusal.
-pub(crate) fn discard(body: Body) {
-    if !body.is_end_stream() {
-        let chunks = body.into_data_stream().take_while(|chunk| std::future::ready(chunk.is_ok()));
-        tokio::spawn(tokio::time::timeout(DISCARD_TIME, chunks.count()));
     }
 }
 

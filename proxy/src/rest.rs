@@ -11,7 +11,6 @@ use remit_protocols::aip::arguments_hash;
 use remit_protocols::json::Json;
 use serde_json::{Value, json};
 
-use crate::body::discard;
 use crate::gate::{Subject, Visit};
 use crate::web::{self, Answer, Head, Redactions, fields, media_type, scan_fields};
 
@@ -78,13 +77,7 @@ pub(crate) async fn call(mut visit: Visit, mut head: Head, body: Body) -> Answer
         )
     };
     let (calls, (redactions, redacted)) =
-        match visit.admit_or_hold(&call, content, hash, std::future::pending()).await {
-            Ok(admitted) => admitted,
-            Err(refused) => {
-                streamed.into_iter().for_each(discard);
-                return Err(refused);
-            }
-        };
+        visit.admit_or_hold(&call, content, hash, std::future::pending()).await?;
     head.redact(redactions);
     let body = streamed.unwrap_or_else(|| {
         head.whole(redacted.map_or(whole, |redacted| visit.terms.gate.room.adopt(redacted)))

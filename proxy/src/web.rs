@@ -41,7 +41,7 @@ pub(crate) async fn answer(
             .await
             .unwrap_or_else(|refused| refusal::respond(Protocol::Http, &refused));
     }
-    let (parts, body) = request.into_parts();
+    let (parts, body) = request.map(body::drained).into_parts();
     let mut protocol = refusal::guess_protocol(&parts.headers);
     let answer = match route::locate(&terms, arrival, &parts) {
         Ok(place) => {
@@ -86,36 +86,22 @@ async fn dispatch(visit: Visit, head: Head, body: Body, fault: Option<Refusal>) 
 
 /// Refuses a request that cannot be judged, or in Monitor mode records it and sends it on.
 pub(crate) async fn unjudged(visit: &Visit, mut head: Head, body: Body, why: Refusal) -> Answer {
-    match visit.unreadable(&head.action(visit.upstream()), why) {
-        Ok(subject) => {
-            let upgrade = head.allow_upgrade();
-            let response = head.send(visit, &[subject], body).await?;
-            Ok(head::splice(upgrade, response, &visit.terms))
-        }
-        Err(refused) => {
-            body::discard(body);
-            Err(refused)
-        }
-    }
+    let subject = visit.unreadable(&head.action(visit.upstream()), why)?;
+    let upgrade = head.allow_upgrade();
+    let response = head.send(visit, &[subject], body).await?;
+    Ok(head::splice(upgrade, response, &visit.terms))
 }
 
 /// The same for a request outside the catalogue.
 async fn stray(terms: &Terms, mut head: Head, body: Body) -> Answer {
-    match terms.stray(head.origin.authority(), format!("{} {}", head.method, head.path)) {
-        Ok(subject) => {
-            let upgrade = head.allow_upgrade();
-            let response = head.send_with(terms.elsewhere(), body).await;
-            Ok(head::splice(
-                upgrade,
-                response.map_err(|error| terms.refuse(&subject, unavailable(&error)))?,
-                terms,
-            ))
-        }
-        Err(refused) => {
-            body::discard(body);
-            Err(refused)
-        }
-    }
+    let subject = terms.stray(head.origin.authority(), format!("{} {}", head.method, head.path))?;
+    let upgrade = head.allow_upgrade();
+    let response = head.send_with(terms.elsewhere(), body).await;
+    Ok(head::splice(
+        upgrade,
+        response.map_err(|error| terms.refuse(&subject, unavailable(&error)))?,
+        terms,
+    ))
 }
 
 async fn connect(

@@ -157,7 +157,10 @@ impl Scan {
         {
             return None;
         }
-        let lossy = |bytes: Vec<u8>| String::from_utf8_lossy(&bytes).into_owned();
+        let lossy = |bytes: Vec<u8>| {
+            String::from_utf8(bytes)
+                .unwrap_or_else(|cut| String::from_utf8_lossy(cut.as_bytes()).into_owned())
+        };
         let holds_json = layer < MAX_LAYERS
             && value.trim_start().starts_with(['{', '['])
             && serde_json::from_str::<serde::de::IgnoredAny>(value).is_ok();

@@ -3,6 +3,8 @@ use super::{Json, quote};
 /// Above this, two integers can share one double.
 const EXACT_INTEGERS: f64 = 9_007_199_254_740_992.0;
 
+const PIECE: usize = 16 << 10;
+
 impl Json<'_> {
     /// Writes the RFC 8785 form, piece by piece.
     ///
@@ -29,11 +31,23 @@ impl Json<'_> {
         } else if self.is_number() {
             write(number(self.0).as_deref().unwrap_or(self.0));
         } else if self.0.contains('\\') {
-            write(&quote(&self.as_text()));
+            write_string(&self.as_text(), write);
         } else {
             write(self.0);
         }
     }
+}
+
+/// In pieces, so that a long string is not held once more.
+fn write_string(mut text: &str, write: &mut impl FnMut(&str)) {
+    write("\"");
+    while !text.is_empty() {
+        let (piece, rest) = text.split_at(text.floor_char_boundary(PIECE));
+        let quoted = quote(piece);
+        write(quoted.get(1..quoted.len().saturating_sub(1)).unwrap_or_default());
+        text = rest;
+    }
+    write("\"");
 }
 
 fn number(text: &str) -> Option<String> {
@@ -62,6 +76,12 @@ mod tests {
         let text = r#"{"\ufb33":[1.50,1E3,-0,1e21,0.000001,1e-7],"😀":"\u0041\u000f\/","a":{"z":null,"b":true}}"#;
         let value: serde_json::Value = serde_json::from_str(text).unwrap();
         assert_eq!(canonical(text), serde_json_canonicalizer::to_string(&value).unwrap());
+    }
+
+    #[test]
+    fn a_long_string_is_written_whole() {
+        let text = quote(&"é\n\"".repeat(PIECE));
+        assert_eq!(canonical(&text), text);
     }
 
     #[test]

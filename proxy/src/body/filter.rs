@@ -2,6 +2,7 @@
 
 use std::pin::Pin;
 use std::task::{Context, Poll};
+use std::time::Duration;
 
 use axum::body::{Body, HttpBody};
 use bytes::Bytes;
@@ -12,6 +13,8 @@ use http_body_util::{BodyExt, StreamBody};
 use hyper::body::{Frame, SizeHint};
 
 use crate::gate::Refused;
+
+const DRAIN_TIME: Duration = Duration::from_secs(5);
 
 /// Sees each chunk, and says what is sent in its place.
 pub(crate) trait Filter: Send + 'static {
@@ -89,5 +92,46 @@ impl HttpBody for Until {
 
     fn size_hint(&self) -> SizeHint {
         self.body.size_hint()
+    }
+}
+
+/// A request's body that is read on for a while if it is dropped early, because a client that is cut off while it
+/// sends never sees the refusal.
+pub(crate) fn drained(body: Body) -> Body {
+    if body.is_end_stream() { body } else { Body::new(Drained(body)) }
+}
+
+struct Drained(Body);
+
+impl HttpBody for Drained {
+    type Data = Bytes;
+    type Error = axum::Error;
+
+    fn poll_frame(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<Bytes>, axum::Error>>> {
+        Pin::new(&mut self.0).poll_frame(cx)
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.0.is_end_stream()
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        self.0.size_hint()
+    }
+}
+
+impl Drop for Drained {
+    fn drop(&mut self) {
+        if let (false, Ok(runtime)) =
+            (self.0.is_end_stream(), tokio::runtime::Handle::try_current())
+        {
+            let chunks = std::mem::take(&mut self.0)
+                .into_data_stream()
+                .take_while(|chunk| std::future::ready(chunk.is_ok()));
+            runtime.spawn(async { tokio::time::timeout(DRAIN_TIME, chunks.count()).await });
+        }
     }
 }

@@ -105,6 +105,8 @@ impl Sidecar<'_> {
                 {"name": TRUST_ENV, "value": json!(self.trust).to_string()},
                 own(POD_NAME_ENV, "metadata.name"),
                 own(POD_UID_ENV, "metadata.uid"),
+                // Left to itself glibc keeps large buffers once freed, which takes the sidecar past its memory limit.
+                {"name": "MALLOC_MMAP_THRESHOLD_", "value": "131072"},
             ],
             "ports": [{"name": "remit-admin", "containerPort": ADMIN_PORT, "protocol": "TCP"}],
             "startupProbe": {
