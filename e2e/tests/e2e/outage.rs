@@ -290,13 +290,14 @@ pub(crate) mod alone {
         );
 
         run(helm().args(["uninstall", "remit", "--wait"])).success();
-        for object in [
-            "mutatingwebhookconfiguration/remit",
-            "validatingwebhookconfiguration/remit",
-            "governor/default",
-        ] {
+        for object in ["mutatingwebhookconfiguration/remit", "validatingwebhookconfiguration/remit"]
+        {
             probe.namespace.wait(object, "delete");
         }
+        assert!(
+            probe.namespace.get("governor/default")["metadata"]["ownerReferences"].is_null(),
+            "it is kept"
+        );
         eventually("pods are admitted", || {
             probe
                 .namespace
