@@ -33,6 +33,7 @@ impl FromStr for Target {
         let none = KillTarget::default();
         let (spec, label) = match text.split_once(':') {
             Some(("agentnamespace", name)) => {
+                crate::cluster::namespace_name(name)?;
                 (KillTarget { agent_namespace: Some(name.into()), ..none }, name.to_owned())
             }
             Some(("principal", name)) => {
@@ -120,7 +121,14 @@ pub(crate) async fn kill(
         is_enforced(&switch),
         switch.status.as_ref().and_then(|status| status.sidecars).unwrap_or_default(),
     );
+    let stops_nobody = done
+        && switch.spec.target.all.is_none()
+        && switch.status.as_ref().is_none_or(|status| status.agents.is_empty());
     let state = match enforced(&switch) {
+        _ if stops_nobody => {
+            "no Agent lies beneath this target, so nothing was stopped; check its spelling"
+                .to_owned()
+        }
         _ if !holds => "it holds once a second person runs `remit kill all`".to_owned(),
         Some(_) if done => {
             format!("{} of {} sidecars confirmed", sidecars.confirmed, sidecars.total)
@@ -140,7 +148,7 @@ pub(crate) async fn kill(
             if done { "enforced" } else { "NOT yet enforced" }
         ))?,
     }
-    Ok(if done { Outcome::Success } else { Outcome::Finding })
+    Ok(if done && !stops_nobody { Outcome::Success } else { Outcome::Finding })
 }
 
 pub(crate) async fn revive(

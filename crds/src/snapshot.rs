@@ -87,9 +87,7 @@ impl Snapshot {
             Kind::Governor => affected.extend(self.0.keys().cloned()),
             Kind::KillSwitch => {
                 let agents = self.all(Kind::Agent).map(|agent| &agent.key);
-                let stopped = |agent: &&Key| {
-                    changed.kill_switch().is_some_and(|kill| self.stops(kill, agent))
-                };
+                let stopped = |agent: &&Key| self.stops(changed, agent);
                 affected.extend(agents.filter(stopped).cloned());
             }
             Kind::AgentPolicy => affected.extend(keys(Kind::Agent, &key.namespace)),

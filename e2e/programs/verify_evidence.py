@@ -58,12 +58,12 @@ def root_of(leaf: bytes, index: int, size: int, proof: list[bytes]) -> bytes:
     return sha256(b"\1" + proof[-1] + root_of(leaf, index - left, size - left, proof[:-1]))
 
 
-def check_record(key: Ed25519PublicKey, record: dict[str, Any], passports: set[bytes]) -> None:
+def check_record(key: Ed25519PublicKey, record: dict[str, Any], passports: set[bytes] | None) -> None:
     key.verify(unpadded(record.pop("signature")["value"]), canonical(record))
     events = record.pop("events")
     for before, event in zip([record, *events], events):
         assert unpadded(event["prev_hash"]) == sha256(canonical(before)), "broken event chain"
-    assert unpadded(record["subject"]["passport_digest"]) in passports, "unknown passport"
+    assert passports is None or unpadded(record["subject"]["passport_digest"]) in passports, "unknown passport"
 
 
 def check_evidence(key: Ed25519PublicKey, lines: list[bytes]) -> None:
@@ -84,7 +84,8 @@ def check_evidence(key: Ed25519PublicKey, lines: list[bytes]) -> None:
             signature = event["passport"]["security"]["attestation"].pop("signature")
             key.verify(unpadded(signature["value"]), canonical(event["passport"]))
         if "record" in event:
-            check_record(key, event["record"], passports)
+            # An export that starts late may lack the passport of a session that began before it.
+            check_record(key, event["record"], None if contents["first"] else passports)
 
 
 kind, pem = sys.argv[1:]

@@ -1,10 +1,11 @@
 //! Who caused each revision of an Agent, read from the evidence log.
 
+use jiff::Timestamp;
 use remit_core::{
     evidence::{Edit, Entry, Event, PastRevision},
     messages::AgentName,
 };
-use rusqlite::{Connection, OptionalExtension};
+use rusqlite::Connection;
 use serde_json::Value;
 
 use super::Store;
@@ -32,7 +33,7 @@ impl Store {
                 (object, remit_core::evidence::deletion_of(version), true)
             });
             for (object, version, removed) in changed.chain(removed) {
-                let by = match about(&db, "Admission", &version, only)? {
+                let by = match about(&db, "Admission", &version, only, past.at)? {
                     Some(Event::Admission { user, .. }) => Some(user),
                     _ => None,
                 };
@@ -64,6 +65,7 @@ impl Store {
             "Change",
             version,
             Some(&agent.namespace),
+            Timestamp::MAX,
         )? {
             Some(Event::Change { manifest: Some(manifest), .. }) => Ok(manifest),
             _ => Err(Refusal::Conflict(format!(
@@ -96,18 +98,25 @@ fn revisions(db: &Connection, agent: &AgentName) -> Result<Vec<(PastRevision, So
     Ok(revisions)
 }
 
-/// Of several admitted writes that would give one version, it is the last that was stored.
+/// A version recurs when a label is changed and changed back. Of the writes that give it, this is the last one `until`
+/// then, or else the first after, since the webhook's clock may be ahead.
 fn about(
     db: &Connection,
     kind: &str,
     version: &str,
     only: Option<&str>,
+    until: Timestamp,
 ) -> Result<Option<Event>, Refusal> {
-    let find = "SELECT entry FROM log WHERE version = ?1 AND kind = ?2 AND (?3 IS NULL OR namespace = ?3) ORDER BY idx DESC LIMIT 1";
-    let entry: Option<String> =
-        db.prepare_cached(find)?.query_row((version, kind, only), |row| row.get(0)).optional()?;
-    Ok(entry
-        .map(|entry| serde_json::from_str::<Entry>(&entry))
-        .transpose()?
-        .map(|entry| entry.event))
+    let find = "SELECT entry FROM log WHERE version = ?1 AND kind = ?2 AND (?3 IS NULL OR namespace = ?3) ORDER BY idx DESC";
+    let mut found = None;
+    for entry in
+        db.prepare_cached(find)?.query_map((version, kind, only), |row| row.get::<_, String>(0))?
+    {
+        let Entry { at, event, .. } = serde_json::from_str(&entry?)?;
+        found = Some(event);
+        if at <= until {
+            break;
+        }
+    }
+    Ok(found)
 }

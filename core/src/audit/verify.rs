@@ -120,9 +120,11 @@ impl Verifier {
     /// Blames one end of a broken link, given the hash that the following line holds.
     fn settle(&self, next_holds: &Option<String>) -> Result<(), Fault> {
         match (self.suspect, self.last) {
-            (Some(earlier), Some(later)) => {
-                Err(if *next_holds == self.head.hash { earlier } else { later }.fault(ALTERED))
-            }
+            (Some(earlier), Some(later)) => Err(if *next_holds == self.head.hash {
+                earlier.fault(ALTERED)
+            } else {
+                later.fault(format!("{ALTERED}; the record before it cannot be vouched for either"))
+            }),
             _ => Ok(()),
         }
     }

@@ -70,6 +70,9 @@ pub struct KillSwitchStatus {
     pub observed: Observed,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub sidecars: Option<Confirmations>,
+    /// Each `namespace/name` that it has stopped. They stay stopped even if they move from beneath its target.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub agents: Vec<String>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]

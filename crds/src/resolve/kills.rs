@@ -5,13 +5,24 @@ impl Snapshot {
     /// The reason of the first KillSwitch that stops an Agent.
     pub fn kill(&self, agent: &Key) -> Option<Sourced<String>> {
         self.all(Kind::KillSwitch).find_map(|object| {
-            let spec = object.kill_switch().filter(|spec| self.stops(spec, agent))?;
+            let spec = object.kill_switch().filter(|_| self.stops(object, agent))?;
             Some(Sourced::new(spec.reason.clone(), object.key.source().at("spec.target")))
         })
     }
 
+    /// Whether an Agent lies beneath a KillSwitch's target, or once did: editing a parent or principal lifts nothing.
+    pub fn stops(&self, switch: &Object, agent: &Key) -> bool {
+        let stopped =
+            switch.status.get("agents").and_then(|agents| agents.as_array()).into_iter().flatten();
+        let mut stopped = stopped.filter_map(|name| name.as_str()?.split_once('/'));
+        switch.kill_switch().is_some_and(|kill| {
+            self.is_beneath(kill, agent)
+                || stopped.any(|name| name == (&agent.namespace, &agent.name))
+        })
+    }
+
     /// A kill hangs on names, so neither the Agent nor the target has to exist.
-    pub fn stops(&self, kill: &KillSwitchSpec, agent: &Key) -> bool {
+    fn is_beneath(&self, kill: &KillSwitchSpec, agent: &Key) -> bool {
         let line =
             || self.line(agent).into_iter().chain(self.line(&Key::namespace(&agent.namespace)));
         let principal = |key: Key| self.get(&key)?.agent_namespace()?.principal.as_ref();
@@ -42,6 +53,22 @@ mod tests {
         let metadata = json!({"namespace": namespace, "name": name});
         let object = json!({"apiVersion": crate::API_VERSION, "kind": kind, "metadata": metadata, "spec": spec});
         Object::read(object).unwrap().filter(|object| object.spec.is_ok()).unwrap()
+    }
+
+    #[test]
+    fn an_agent_that_was_stopped_stays_stopped_when_it_leaves_the_target() {
+        let mut switch = object(
+            "KillSwitch",
+            "",
+            "k",
+            json!({"target": {"principal": "former"}, "reason": "r"}),
+        );
+        switch.status = json!({"agents": ["team/moved"]});
+        let snapshot = Snapshot::from_iter([switch]);
+        assert_eq!(
+            ["moved", "other"].map(|name| snapshot.kill(&Key::agent("team", name)).is_some()),
+            [true, false]
+        );
     }
 
     #[test]

@@ -22,10 +22,17 @@ const LOOK_AGAIN: Duration = Duration::from_secs(2);
 pub(super) async fn reconcile(context: &Context, key: &Key) -> anyhow::Result<()> {
     let Some(object) = context.cache.read().get(key).cloned() else { return Ok(()) };
     let mut sidecars = BTreeMap::new();
-    for agent in object.kill_switch().map(|spec| stopped_agents(context, spec)).unwrap_or_default()
-    {
-        sidecars.extend(confirmations(context, &agent)?);
+    let stopped = stopped_agents(context, &object);
+    for agent in &stopped {
+        sidecars.extend(confirmations(context, agent)?);
     }
+    let earlier =
+        object.status.get("agents").and_then(|agents| agents.as_array()).into_iter().flatten();
+    let mut agents: BTreeSet<_> =
+        earlier.filter_map(|name| name.as_str().map(String::from)).collect();
+    agents.extend(stopped.iter().map(|agent| format!("{}/{}", agent.namespace, agent.name)));
+    // Nothing can leave `all`, and its list would be the longest.
+    agents.retain(|_| object.kill_switch().is_some_and(|spec| spec.target.all.is_none()));
     let waiting: Vec<_> = sidecars
         .iter()
         .filter(|(_, confirmed)| !**confirmed)
@@ -37,6 +44,7 @@ pub(super) async fn reconcile(context: &Context, key: &Key) -> anyhow::Result<()
             "NeedsSecondPerson",
             "it holds once a second person confirms it with `remit kill all`",
         ),
+        0 if stopped.is_empty() => Health::Ready("no Agent lies beneath its target yet".into()),
         0 => Health::Ready("no call passes".into()),
         _ => {
             context.queue.add_after(key.clone(), LOOK_AGAIN);
@@ -48,6 +56,7 @@ pub(super) async fn reconcile(context: &Context, key: &Key) -> anyhow::Result<()
     let status = KillSwitchStatus {
         observed: status::with_twin_of_ready(status::observed(&object, &health, None), "Enforced"),
         sidecars: Some(Confirmations { total, confirmed }),
+        agents: agents.into_iter().collect(),
     };
     let is_new = object.status.get("sidecars").is_none();
     let news = object
@@ -58,7 +67,7 @@ pub(super) async fn reconcile(context: &Context, key: &Key) -> anyhow::Result<()
 }
 
 /// Also those that are deleted and still have pods.
-fn stopped_agents(context: &Context, spec: &KillSwitchSpec) -> BTreeSet<Key> {
+fn stopped_agents(context: &Context, switch: &Object) -> BTreeSet<Key> {
     let pods = context.pods.all();
     let running = pods
         .iter()
@@ -67,7 +76,7 @@ fn stopped_agents(context: &Context, spec: &KillSwitchSpec) -> BTreeSet<Key> {
     let snapshot = context.cache.read();
     let agents: BTreeSet<_> =
         snapshot.all(Kind::Agent).map(|agent| agent.key.clone()).chain(running).collect();
-    agents.into_iter().filter(|agent| snapshot.stops(spec, agent)).collect()
+    agents.into_iter().filter(|agent| snapshot.stops(switch, agent)).collect()
 }
 
 /// For each of an Agent's pods, whether it is known to refuse every call.

@@ -104,6 +104,11 @@ spec:
             description: What the status of every kind has.
             nullable: true
             properties:
+              agents:
+                description: Each `namespace/name` that it has stopped. They stay stopped even if they move from beneath its target.
+                items:
+                  type: string
+                type: array
               conditions:
                 items:
                   description: Condition contains details for one aspect of the current state of this API Resource.
