@@ -4,8 +4,10 @@
 //! endpoint ─► request (actions, worst case) ─► gate ─► provider ─► reply ─► meter (usage), deltas (DLP)
 //! ```
 
+mod content;
 mod deltas;
 mod endpoint;
+mod linger;
 mod meter;
 mod reply;
 mod request;
@@ -95,12 +97,17 @@ pub(crate) async fn call(mut visit: Visit, mut head: Head, body: Body) -> Answer
             return Err(visit.terms.refuse(&subject, why));
         }
     };
-    let lowered = tab.as_ref().map(|tab| tab.output).filter(|output| *output < quote.output);
+    let assumed = visit.terms.enforces() && sent.cap().or(quote.tariff.max_output).is_none();
+    let lowered = tab
+        .as_ref()
+        .map(|tab| tab.output)
+        .filter(|output| *output < quote.output || (assumed && *output > 0));
     let (edited, hides_usage) = sent.edited(lowered);
     let body =
         edited.or(redacted.clone()).map_or(whole.clone(), |text| visit.terms.gate.room.adopt(text));
     let meter = Meter::new(&visit, subject, endpoint.dialect, quote, tab);
-    reply::exchange(&visit, head, body, meter, hides_usage).await
+    let exchange = async move { reply::exchange(&visit, head, body, meter, hides_usage).await };
+    if request.streams { exchange.await } else { linger::to_its_end(Box::pin(exchange)).await }
 }
 
 /// The model's prices, and the refusal if a cap on cost cannot be held without them.
@@ -113,7 +120,7 @@ fn tariff(visit: &Visit, request: &Request<'_>) -> (Tariff, Option<Refusal>) {
             "{priced_as:?} has no price; add one to the Governor's prices, or set priceAs in the upstream's actions"
         )),
         (_, surcharge) => surcharge.map(|setting| {
-            format!("{setting} is billed at prices that Remit does not know; leave it out")
+            format!("{setting} is billed in a way that Remit does not meter; leave it out")
         }),
     };
     let daily = bundle

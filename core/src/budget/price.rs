@@ -7,17 +7,22 @@ use super::Amounts;
 use crate::{pattern::Grant, units::Usd};
 
 const BUILT_IN: &str = include_str!("prices.tsv");
-/// What a model is taken to write at most when a request sets no cap, by the start of its name.
-const OUTPUT_CAPS: [(&str, u64); 7] = [
+/// The most that a model on the built-in list can write, by the start of its name. The first match counts.
+const OUTPUT_CAPS: [(&str, u64); 11] = [
     ("gpt-4o", 16_384),
     ("gpt-4.1", 32_768),
-    ("gpt-4", 4_096),
+    ("gpt-4.5", 16_384),
+    ("gpt-4-32k", 32_768),
+    ("gpt-4", 8_192),
     ("gpt-5-pro", 272_000),
+    ("gpt-5", 128_000),
     ("o", 100_000),
-    ("gemini", 65_536),
-    ("", USUAL_OUTPUT_CAP),
+    ("gemini-2", GEMINI_OUTPUT_CAP),
+    ("gemini-3", GEMINI_OUTPUT_CAP),
+    ("claude", 128_000),
 ];
 const USUAL_OUTPUT_CAP: u64 = 128_000;
+const GEMINI_OUTPUT_CAP: u64 = 65_536;
 
 /// What a model costs, in dollars for a million tokens.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
@@ -34,7 +39,7 @@ pub struct Price {
     pub cache_write: Option<Usd>,
     /// Thinking is output too.
     pub output: Usd,
-    /// The most that it writes when a request sets no cap. Default: 128000.
+    /// The most that it writes when a request sets no cap. Default: its known maximum, or else a cap is added to the request.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub max_output_tokens: Option<u64>,
 }
@@ -70,15 +75,28 @@ impl Tokens {
 pub struct Tariff {
     /// Each from a number of input tokens on, in the order of [`Tokens`].
     tiers: Vec<(u64, [Usd; 5])>,
-    pub max_output: u64,
+    /// The most that it can write, if that is known.
+    pub max_output: Option<u64>,
 }
 
 impl Tariff {
     /// For a model whose price nobody knows, where no cap on cost needs it.
-    pub const UNPRICED: Self = Self { tiers: Vec::new(), max_output: USUAL_OUTPUT_CAP };
+    pub const UNPRICED: Self = Self { tiers: Vec::new(), max_output: None };
+
+    /// The cap for a request that sets none. Unless it is the model's own, it holds only if it is sent.
+    pub fn output_cap(&self, model: &str) -> u64 {
+        let assumed =
+            if model.starts_with("gemini") { GEMINI_OUTPUT_CAP } else { USUAL_OUTPUT_CAP };
+        self.max_output.unwrap_or(assumed)
+    }
 
     /// A built-in price is for the very name, alone or with a date: `gpt-5-pro` costs twelve times `gpt-5`.
     pub fn find(own: &[Price], model: &str) -> Option<Self> {
+        let listed =
+            [model, undated(model)].into_iter().map(built_in).find(|tiers| !tiers.is_empty());
+        let family =
+            OUTPUT_CAPS.iter().find(|(start, _)| listed.is_some() && model.starts_with(start));
+        let max_output = family.map(|(_, most)| *most);
         if let Some(price) = own
             .iter()
             .filter(|price| price.model.matches(model))
@@ -94,15 +112,10 @@ impl Tariff {
             ];
             return Some(Self {
                 tiers: vec![(0, prices)],
-                max_output: price.max_output_tokens.unwrap_or(USUAL_OUTPUT_CAP),
+                max_output: price.max_output_tokens.or(max_output),
             });
         }
-        let tiers =
-            [model, undated(model)].into_iter().map(built_in).find(|tiers| !tiers.is_empty())?;
-        Some(Self {
-            tiers,
-            max_output: OUTPUT_CAPS.iter().find(|(start, _)| model.starts_with(start))?.1,
-        })
+        Some(Self { tiers: listed?, max_output })
     }
 
     /// Rounded up to a millionth of a dollar.

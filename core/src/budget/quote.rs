@@ -17,16 +17,29 @@ pub struct Limit {
 }
 
 impl Limit {
-    pub fn refusal(&self) -> Refusal {
+    /// Whether the call is too large even with nothing spent.
+    pub fn never_covers(&self, least: Amounts) -> bool {
+        matches!(self.dimension, Dimension::Tokens | Dimension::Cost)
+            && least.get(self.dimension) > self.limit
+    }
+
+    /// For a call that needs at `least` this much.
+    pub fn refusal(&self, least: Amounts) -> Refusal {
         let (show, scope) = (
             |amount| self.dimension.show(amount),
             if self.daily { "24 hours" } else { "a session" },
         );
-        let message = format!(
-            "the budget of {} for {scope} has {} left, which does not cover this call",
-            show(self.limit),
-            show(self.left)
-        );
+        let (limit, left) = (show(self.limit), show(self.left));
+        let message = if self.never_covers(least) {
+            let least = show(least.get(self.dimension));
+            format!(
+                "this call would reserve at least {least}, and the whole budget for {scope} is {limit}; send less"
+            )
+        } else {
+            format!(
+                "the budget of {limit} for {scope} has {left} left, which does not cover this call"
+            )
+        };
         Refusal::new(Reason::BudgetExhausted, message).by(self.rule.clone())
     }
 }
@@ -93,7 +106,8 @@ impl Quote {
         let Some(busy) = short(self.worst(), |limit| limit.free) else {
             return Fit::Take { amounts: self.worst(), output: self.output };
         };
-        if let Some(limit) = short(self.least(), |limit| limit.left) {
+        let too_small = limits.iter().find(|limit| limit.never_covers(self.least())).cloned();
+        if let Some(limit) = too_small.or_else(|| short(self.least(), |limit| limit.left)) {
             return Fit::Exhausted(limit);
         }
         let left = Amounts::least(limits.iter().map(|limit| (limit.dimension, limit.left)));

@@ -5,10 +5,11 @@ use std::{
     sync::atomic::Ordering::Relaxed,
 };
 
-use super::{Action, Call, Halt, Judge, Refusal, Session, Usage, Verdict};
+use super::{Action, Call, Halt, Judge, Refusal, Session, Usage, Verdict, usage::Admitted};
 use crate::{
     approval::Ask,
     audit::Governance,
+    budget::{Amounts, Limit},
     conduct::{Cause, Persona, Remedy},
     mandate::ceiling,
     pattern::{Grant, fold},
@@ -116,17 +117,21 @@ impl Judge<'_> {
         }
         verdict.asks.retain(|ask| !approved.contains(ask));
         usage.rates().admit(self, call, verdict)?;
+        let mut excused = std::mem::take(&mut session.excused);
         if session.pause.take().is_some() {
-            usage.excused.store(true, Relaxed);
+            excused.extend(approved.iter().map(|ask| ask.rule.clone()));
         }
 
         let (iterations, tool_calls) = call.count();
         (session.iterations, session.tool_calls) =
             (session.iterations + iterations, session.tool_calls + tool_calls);
+        let signature = loops.map(|(_, signature)| signature);
+        *usage.admitted() = Admitted { iterations, tool_calls, signature, excused };
         session.opened.get_or_insert(self.now);
         if let Some((loops, signature)) = loops {
             session.recent.push_back(signature);
-            let excess = session.recent.len().saturating_sub(loops.window());
+            // Older ones come back into the window when a call is uncounted.
+            let excess = session.recent.len().saturating_sub(loops.window().saturating_mul(2));
             session.recent.drain(..excess);
         }
         if let Some((persona, _)) = usage.persona().and_then(|name| self.persona(name)) {
@@ -257,12 +262,47 @@ impl Judge<'_> {
     pub fn degrade(
         &self,
         cause: Cause,
+        refusal: Refusal,
+        session: &mut Session,
+        verdict: &mut Verdict,
+    ) -> Result<(), Refusal> {
+        self.apply(self.bundle.conduct.remedy(cause), cause, refusal, session, verdict)
+    }
+
+    /// The same for a budget that does not cover a call. Only a session that has run out itself is halted.
+    pub fn exhaust(
+        &self,
+        short: &Limit,
+        least: Amounts,
+        usage: &Usage,
+        verdict: &mut Verdict,
+    ) -> Result<(), Refusal> {
+        let persona = usage.persona().and_then(|name| self.persona(name)).filter(|(_, at)| {
+            ["budget.tokens.perSession", "budget.costUSD.perSession"]
+                .into_iter()
+                .any(|cap| at.join(cap) == short.rule)
+        });
+        let mut refusal = short.refusal(least);
+        if let Some((persona, _)) = persona {
+            refusal.message = format!("for the persona {:?}, {}", persona.name, refusal.message);
+        }
+        let remedy = match self.bundle.conduct.remedy(Cause::BudgetExhausted) {
+            Remedy::Halt if persona.is_some() || short.never_covers(least) => Remedy::Fallback,
+            remedy => remedy,
+        };
+        self.apply(remedy, Cause::BudgetExhausted, refusal, &mut usage.session(), verdict)
+    }
+
+    fn apply(
+        &self,
+        remedy: Remedy,
+        cause: Cause,
         mut refusal: Refusal,
         session: &mut Session,
         verdict: &mut Verdict,
     ) -> Result<(), Refusal> {
         let (response, rule) = (self.bundle.conduct.response(cause), refusal.rule.as_ref());
-        let remedy = match self.bundle.conduct.remedy(cause) {
+        let remedy = match remedy {
             Remedy::Continue | Remedy::Pause
                 if rule.is_some_and(|rule| rule.object != self.own()) =>
             {

@@ -30,7 +30,16 @@ pub struct Usage {
     session: Arc<Mutex<Session>>,
     pub(super) persona: Option<String>,
     pub(super) in_flight: AtomicBool,
-    pub(super) excused: AtomicBool,
+    pub(super) admitted: Mutex<Admitted>,
+}
+
+/// What admitting a call added to its session, and the rules that a person let it past.
+#[derive(Debug, Default)]
+pub(super) struct Admitted {
+    pub(super) iterations: u64,
+    pub(super) tool_calls: u64,
+    pub(super) signature: Option<u64>,
+    pub(super) excused: Vec<Rule>,
 }
 
 /// A session's counters.
@@ -42,6 +51,8 @@ pub struct Session {
     pub halt: Option<Halt>,
     /// Why each of its calls waits, until a person approves one.
     pub pause: Option<Halt>,
+    /// Approved for a call that then paused at another cap. Without these, two spent caps would ask in turn for ever.
+    pub(super) excused: Vec<Rule>,
     pub(super) purse: Purse,
     pub(super) iterations: u64,
     pub(super) tool_calls: u64,
@@ -131,7 +142,7 @@ impl Usage {
             session,
             persona,
             in_flight: false.into(),
-            excused: false.into(),
+            admitted: Mutex::default(),
         }
     }
 
@@ -147,9 +158,27 @@ impl Usage {
         self.persona.as_deref()
     }
 
-    /// A person has let this call past the limit that paused its session.
-    pub fn is_excused(&self) -> bool {
-        self.excused.load(Relaxed)
+    pub(super) fn admitted(&self) -> MutexGuard<'_, Admitted> {
+        self.admitted.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// The rules that paused the session, and that a person has let this call past.
+    pub fn excused(&self) -> Vec<Rule> {
+        self.admitted().excused.clone()
+    }
+
+    /// Takes the call that was just admitted out of the session's counts, because it was not made after all.
+    pub fn uncount(&self) {
+        let admitted = std::mem::take(&mut *self.admitted());
+        let mut session = self.session();
+        session.iterations = session.iterations.saturating_sub(admitted.iterations);
+        session.tool_calls = session.tool_calls.saturating_sub(admitted.tool_calls);
+        if let Some(at) = session.recent.iter().rposition(|it| Some(*it) == admitted.signature) {
+            session.recent.remove(at);
+        }
+        if session.pause.is_some() {
+            session.excused.extend(admitted.excused);
+        }
     }
 
     /// What the session's model calls have cost.

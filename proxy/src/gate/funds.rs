@@ -8,6 +8,7 @@ use remit_core::budget::{Amounts, Dimension, Fit, Limit, Quote};
 use remit_core::conduct::{Cause, Remedy};
 use remit_core::decision::{Call, Refusal, Verdict};
 use remit_core::reason::Reason;
+use remit_core::source::Rule;
 use tokio::time::{Instant, sleep};
 
 use super::seat::Seat;
@@ -57,6 +58,7 @@ impl Visit {
                     Ok(tab) => *self.tab.lock() = quoted.is_some().then_some(tab),
                     Err(refusal) => {
                         self.seat.open.clock().paid_until = paid_until;
+                        self.seat.usage.uncount();
                         verdict.refuse(refusal);
                     }
                 }
@@ -91,8 +93,11 @@ impl Visit {
         let (terms, usage, judge) = (&self.terms, &self.seat.usage, self.terms.judge());
         let (wallet, accounts) = (&terms.gate.wallet, &terms.bundle().accounts);
         let continues = terms.bundle().conduct.remedy(Cause::BudgetExhausted) == Remedy::Continue;
-        let lifted = (continues || usage.is_excused()).then(|| judge.own());
-        let binds = |limit: &Limit| terms.enforces() && Some(&limit.rule.object) != lifted.as_ref();
+        let (own, excused) = (judge.own(), usage.excused());
+        let is_lifted = |rule: &Rule| rule.object == own && (continues || excused.contains(rule));
+        let mut daily_caps = accounts.iter().flat_map(|account| &account.caps);
+        let lifted = daily_caps.any(|cap| is_lifted(&cap.rule)).then(|| own.clone());
+        let binds = |limit: &Limit| terms.enforces() && !is_lifted(&limit.rule);
         let deadline = Instant::now() + PATIENCE;
         loop {
             let (daily, age) = wallet.limits(accounts).unwrap_or((Vec::new(), Duration::MAX));
@@ -123,17 +128,11 @@ impl Visit {
                     if tab.from_slice || !self.terms.enforces() {
                         let waived = waived
                             .into_iter()
+                            .filter(|limit| !excused.contains(&limit.rule))
                             .map(|limit| Limit { free: limit.left, ..limit })
                             .collect::<Vec<_>>();
-                        if let Fit::Exhausted(limit) = quote.fit(&waived)
-                            && !usage.is_excused()
-                        {
-                            judge.degrade(
-                                Cause::BudgetExhausted,
-                                limit.refusal(),
-                                &mut usage.session(),
-                                verdict,
-                            )?;
+                        if let Fit::Exhausted(limit) = quote.fit(&waived) {
+                            judge.exhaust(&limit, quote.least(), usage, verdict)?;
                         }
                         tab.fixed = quote.fixed;
                         return Ok(tab);
@@ -154,17 +153,14 @@ impl Visit {
                 Fit::Wait(limit) => obstacle = busy(Some(limit)),
                 Fit::Exhausted(limit) if limit.daily && age > 10 * RETRY => {}
                 Fit::Exhausted(limit) => {
-                    self.seat.open.clock().wants = limit.daily.then(|| quote.least());
-                    let degraded = judge.degrade(
-                        Cause::BudgetExhausted,
-                        limit.refusal(),
-                        &mut usage.session(),
-                        verdict,
-                    );
+                    let degraded = judge.exhaust(&limit, quote.least(), usage, verdict);
+                    if verdict.halts {
+                        self.seat.open.clock().wants = limit.daily.then(|| quote.least());
+                    }
                     return Err(degraded
                         .and_then(|()| verdict.hold())
                         .err()
-                        .unwrap_or_else(|| limit.refusal()));
+                        .unwrap_or_else(|| limit.refusal(quote.least())));
                 }
             }
             if age > RETRY && !accounts.is_empty() {

@@ -79,12 +79,14 @@ impl Open {
         if resumed && counters.pause.is_some() {
             return true;
         }
-        let Some(halt) = &counters.halt else {
-            let idle = SignedDuration::try_from(bundle.conduct.idle_timeout())
-                .is_ok_and(|most| Timestamp::now().duration_since(clock.seen) > most);
-            return idle && self.key != POD && Arc::strong_count(self) == 1;
-        };
-        let has_room = clock.wants.zip(daily).is_some_and(|(wants, limits)| {
+        let idle = SignedDuration::try_from(bundle.conduct.idle_timeout())
+            .is_ok_and(|most| Timestamp::now().duration_since(clock.seen) > most);
+        if idle && self.key != POD && Arc::strong_count(self) == 1 {
+            return true;
+        }
+        let Some(halt) = &counters.halt else { return false };
+        let wants = clock.wants.filter(|_| halt.cause == Cause::BudgetExhausted);
+        let has_room = wants.zip(daily).is_some_and(|(wants, limits)| {
             limits.iter().all(|limit| wants.get(limit.dimension) <= limit.left)
         });
         // A new bundle may have raised the cap. If it has not, the same counters halt the session again.
@@ -130,6 +132,7 @@ impl Sessions {
                 .map(|open| open.key.clone());
             idlest.into_iter().for_each(|idlest| self.end(terms, &mut all, &idlest));
         }
+        // Held from here on, so that a new one does not count as idle.
         let open = all.entry(key.to_owned()).or_insert_with(|| Open::new(key, true)).clone();
         open.has_ended(terms, None);
         open.clock().seen = Timestamp::now();

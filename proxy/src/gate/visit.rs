@@ -87,6 +87,11 @@ impl Visit {
         Self { quote: Some(quote.into()), unpriced, ..self }
     }
 
+    /// The admitted call came to nothing, so it is neither an iteration nor part of a loop.
+    pub(crate) fn uncount(&self) {
+        self.seat.usage.uncount();
+    }
+
     pub(crate) fn take_tab(&self) -> Option<Tab> {
         self.tab.lock().take()
     }
@@ -137,6 +142,9 @@ impl Visit {
             (&verdict.refusal, self.unpriced.as_ref().or(self.credential.as_ref().err()))
             && (terms.enforces() || verdict.observed.is_none())
         {
+            if terms.enforces() {
+                self.uncount();
+            }
             verdict = Verdict {
                 findings: verdict.findings,
                 ..Verdict::of(missing.clone(), terms.enforces())

@@ -117,6 +117,8 @@ impl Meter {
             let [cached, written] = ["cached_tokens", "cache_write_tokens"]
                 .map(|part| or_zero(&format!("{input}_details.{part}")));
             let output = if self.dialect == Dialect::Embeddings { 0 } else { at(output)? };
+            // Some servers count thinking only in the total.
+            let output = output.max(or_zero("total_tokens").saturating_sub(at(input)?));
             Some(within(at(input)?, cached, written, output))
         };
         match self.dialect {
@@ -145,7 +147,7 @@ impl Meter {
         }
     }
 
-    /// A provider goes on with a call that is not a stream whether or not anybody waits, so that one is charged its cap.
+    /// A provider goes on with a call that is not a stream whether or not anybody waits, so one whose reply is lost is charged its cap.
     fn estimate(&self, most_output: u64) -> Tokens {
         let known = self.reported.unwrap_or(Tokens {
             input: self.quote.input.div_ceil(INPUT_BYTES_PER_TOKEN),

@@ -29,10 +29,15 @@ pub(super) async fn exchange(
     let body = head.whole(body);
     let response = head.send(visit, &calls, body).await.inspect_err(|refused| {
         if refused.unsent {
+            visit.uncount();
             meter.waive();
         }
     })?;
     if !response.status().is_success() {
+        // SDKs retry these by themselves. An agent that repeats any other failure is in a loop.
+        if matches!(response.status().as_u16(), 408 | 409 | 429 | 500..) {
+            visit.uncount();
+        }
         meter.waive();
         return web::screen(visit, &calls, response).await;
     }

@@ -7,6 +7,7 @@ use remit_core::decision::Refusal;
 use remit_core::pattern::fold;
 use remit_protocols::json::{Edits, Json, Token, Tokens, unescape};
 
+use super::content::Content;
 use super::endpoint::{Dialect, Endpoint};
 
 /// What a provider's chat template and tool instructions may add to the request's own text.
@@ -14,6 +15,9 @@ const FRAMING_TOKENS: u64 = 64;
 const TOOL_FRAMING_TOKENS: u64 = 2048;
 /// Reserved for input that the request only refers to.
 const CONTEXT_TOKENS: u64 = 1 << 20;
+/// A large image at most providers, and the dearest one known, which is for `gpt-4o-mini`.
+const USUAL_IMAGE_TOKENS: u64 = 1600;
+const MOST_IMAGE_TOKENS: u64 = 50_000;
 /// The lowest cap that every provider accepts.
 const LEAST_OUTPUT: u64 = 16;
 const MAX_HOSTED: usize = 32;
@@ -33,23 +37,6 @@ const OWN_TOOLS: [&str; 13] = [
     "memory",
     "function_declarations",
 ];
-/// Keys whose content is tokenized from something else than its bytes.
-const REFERENCES: [&str; 14] = [
-    "previous_response_id",
-    "conversation",
-    "file_id",
-    "file_url",
-    "file_data",
-    "fileData",
-    "image_url",
-    "input_audio",
-    "source",
-    "inline_data",
-    "inlineData",
-    "cached_content",
-    "cachedContent",
-    "thread",
-];
 
 pub(super) struct Request<'a> {
     pub(super) json: Json<'a>,
@@ -64,7 +51,7 @@ pub(super) struct Request<'a> {
     choices: u64,
     thinking: u64,
     has_tools: bool,
-    streams: bool,
+    pub(super) streams: bool,
     /// Gemini's `generationConfig`, and OpenAI's `stream_options`.
     settings: Option<Json<'a>>,
 }
@@ -78,9 +65,10 @@ fn pick<'a>(object: Option<Json<'a>>, names: &[&str]) -> Result<Option<Json<'a>>
     match (alike.next(), alike.next()) {
         (None, _) => Ok(None),
         (Some((key, value)), None) if names.contains(&&*key) => Ok(Some(value)),
-        _ => {
-            Err(Refusal::malformed(format_args!("it has {names:?} twice, or in another spelling")))
-        }
+        _ => Err(Refusal::malformed(format_args!(
+            "it has {} twice, or in another spelling",
+            names.join(" or ")
+        ))),
     }
 }
 
@@ -91,7 +79,8 @@ fn set<'a>(object: Option<Json<'a>>, names: &[&str]) -> Result<Option<Json<'a>>,
 fn count<'a>(object: Option<Json<'a>>, names: &[&str]) -> Result<Option<(Json<'a>, u64)>, Refusal> {
     let whole =
         |value: Json<'a>| Some((value, value.as_text().trim_end_matches(".0").parse().ok()?));
-    let invalid = || Refusal::malformed(format_args!("its {names:?} is not a whole number"));
+    let invalid =
+        || Refusal::malformed(format_args!("its {} is not a whole number", names.join(" or ")));
     pick(object, names)?
         .filter(|value| !value.is_null())
         .map(|value| whole(value).ok_or_else(invalid))
@@ -171,7 +160,7 @@ impl<'a> Request<'a> {
         self.dialect == Dialect::Count
     }
 
-    fn cap(&self) -> Option<u64> {
+    pub(super) fn cap(&self) -> Option<u64> {
         self.caps.iter().map(|(_, cap)| *cap).max().filter(|cap| *cap < u64::MAX)
     }
 
@@ -185,25 +174,16 @@ impl<'a> Request<'a> {
         if self.is_free() {
             return Quote::fixed(Amounts::NONE);
         }
-        let (mut refers, mut key) = (!self.hosted.is_empty(), "");
-        for token in Tokens::new(self.json.text()) {
-            match token {
-                Token::Key(written) => key = written,
-                Token::Scalar("null") => key = "",
-                _ if key.is_empty() => {}
-                Token::String(value) if key == r#""type""# => {
-                    refers |= unescape(value) == "item_reference"
-                }
-                // `source` is a common name in a tool's schema too, which then only reserves more.
-                _ => refers |= REFERENCES.contains(&&*unescape(std::mem::take(&mut key))),
-            }
-        }
+        let content = Content::of(self.json);
+        let refers = content.refers || !self.hosted.is_empty();
         let writes = self.dialect != Dialect::Embeddings;
         Quote {
-            input: self.json.text().len() as u64
+            input: (self.json.text().len() as u64).saturating_sub(content.image_bytes)
+                + content.images * USUAL_IMAGE_TOKENS
                 + if self.has_tools { TOOL_FRAMING_TOKENS } else { FRAMING_TOKENS },
-            unseen_input: if refers { CONTEXT_TOKENS } else { 0 },
-            output: if writes { self.cap().unwrap_or(tariff.max_output) } else { 0 },
+            unseen_input: content.images * (MOST_IMAGE_TOKENS - USUAL_IMAGE_TOKENS)
+                + if refers { CONTEXT_TOKENS } else { 0 },
+            output: if writes { self.cap().unwrap_or(tariff.output_cap(&self.model)) } else { 0 },
             least_output: self.thinking.saturating_add(LEAST_OUTPUT),
             choices: self.choices,
             fixed: Amounts::NONE,
@@ -341,7 +321,14 @@ fn surcharge(
     };
     let modalities = set(top, &["modalities"])?
         .or(set(settings, &["responseModalities", "response_modalities"])?);
+    // Anthropic leaves what compaction reads and writes out of its totals, and `max_tokens` does not cap it.
+    let compacts = set(top, &["context_management"])?.is_some_and(|edits| {
+        Tokens::new(edits.text()).any(
+            |token| matches!(token, Token::String(kind) if unescape(kind).starts_with("compact")),
+        )
+    });
     let checks = [
+        ("compaction", compacts || set(top, &["compaction"])?.is_some()),
         ("background", set(top, &["background"])?.is_some()),
         ("fallbacks", set(top, &["fallbacks"])?.is_some()),
         (

@@ -36,7 +36,7 @@ pub(crate) async fn outcome(request: reqwest::RequestBuilder) -> String {
     error["reason"].as_str().or(error["data"]["reason"].as_str()).unwrap_or("passed").to_owned()
 }
 
-fn budget(budget: Value) -> Value {
+pub(crate) fn budget(budget: Value) -> Value {
     json!({"mandate": {"budget": budget}})
 }
 
@@ -110,7 +110,11 @@ async fn what_cannot_be_metered_is_refused_with_the_fix() {
             json!({"model": "gpt-5", "max_tokens": 1, "Max_Tokens": 9999}),
             "another spelling",
         ),
-        ("/chat/completions", json!({"model": "gpt-5", "max_tokens": -1}), "not a whole number"),
+        (
+            "/chat/completions",
+            json!({"model": "gpt-5", "max_tokens": -1}),
+            "its max_tokens is not a whole number",
+        ),
     ] {
         let (_, answer) = json(proxy.post(path, body.to_string())).await;
         assert!(answer["error"]["message"].as_str().unwrap().contains(said), "{answer}");

@@ -12,6 +12,7 @@ mod grpc;
 mod harness;
 mod identity;
 mod mcp;
+mod metering;
 mod monitor;
 mod peer;
 mod rest;

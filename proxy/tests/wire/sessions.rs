@@ -6,7 +6,7 @@ use crate::harness::{Proxy, json, tool_call};
 use crate::mcp::echo;
 use crate::peer::{Peer, fed, reply};
 
-fn conduct(conduct: Value, mandate: Value) -> Value {
+pub(crate) fn conduct(conduct: Value, mandate: Value) -> Value {
     json!({"bundle": {"conduct": conduct}, "mandate": mandate})
 }
 

@@ -1665,7 +1665,7 @@ spec:
                       minimum: 0.0
                       type: number
                     maxOutputTokens:
-                      description: 'The most that it writes when a request sets no cap. Default: 128000.'
+                      description: 'The most that it writes when a request sets no cap. Default: its known maximum, or else a cap is added to the request.'
                       format: uint64
                       minimum: 0.0
                       nullable: true
