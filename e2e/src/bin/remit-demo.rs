@@ -2,5 +2,5 @@
 
 fn main() {
     remit_e2e::main_job();
-    println!("\nAll six steps held.");
+    println!("\nEvery step held.");
 }
