@@ -181,3 +181,28 @@ mod alone {
         assert!(kubectl(&unconfirm).failure().contains("set once"));
     }
 }
+
+#[test]
+fn an_agent_stays_stopped_when_its_principal_is_edited_and_a_kill_of_nobody_fails() {
+    let (probe, principal) = (Probe::start("moved"), unique("principal"));
+    let namespace = &probe.namespace;
+    let answer_to = |principal: &str| {
+        let patch = json!({"spec": {"principal": principal}}).to_string();
+        kubectl(&["patch", "agentnamespace", &namespace.name, "--type=merge", "-p", &patch])
+            .success();
+        namespace.wait_ready(&format!("agentnamespace/{}", namespace.name));
+    };
+    answer_to(&principal);
+    let (_mistyped, missed) = kill(&format!("principal:{principal}x"), &[]);
+    assert!(missed.code == Some(1) && missed.stdout.contains("nothing was stopped"), "{missed}");
+    let (_killed, ran) = kill(&format!("principal:{principal}"), &[]);
+    ran.success();
+
+    let revision = || namespace.get("agent/probe")["status"]["revision"].take();
+    namespace.condition("agent/probe", "Ready", "False");
+    let before = revision();
+    answer_to("someone-else");
+    eventually("the edit is in force", || (revision() != before).then_some(()).ok_or("it is not"));
+    namespace.wait("agent/probe", "jsonpath={.status.pods.current}=1");
+    assert!(!probe.gets_through());
+}

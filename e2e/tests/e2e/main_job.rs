@@ -1,4 +1,4 @@
-//! The six steps of `make demo`, and a Job from its first call to its last record.
+//! The steps of `make demo`, and a Job from its first call to its last record.
 
 use remit_e2e::{Image, Namespace, Tickets, eventually, remit};
 use serde_json::{Value, json};
