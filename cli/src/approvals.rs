@@ -15,7 +15,7 @@ use serde::Serialize;
 use serde_json::json;
 use uuid::Uuid;
 
-use crate::cluster::ClusterArgs;
+use crate::cluster::{ClusterArgs, said};
 use crate::outcome::{Outcome, Output, print_json, print_line};
 
 /// How long the operator may take to pass a decision on.
@@ -134,13 +134,6 @@ impl Place {
             api.list(wanted).await.map_err(said).context("cannot list Approvals")?.items;
         approvals.sort_by_key(|approval| approval.creation_timestamp());
         Ok(approvals)
-    }
-}
-
-fn said(error: kube::Error) -> anyhow::Error {
-    match error {
-        kube::Error::Api(status) => anyhow!("{}", status.message),
-        other => anyhow!("{other}"),
     }
 }
 

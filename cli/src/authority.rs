@@ -13,7 +13,7 @@ use remit_core::messages::{AUDITOR_ACCOUNT, AUTHORITY_AUDIENCE, TOKEN_HEADER};
 use serde::{Serialize, de::DeserializeOwned};
 use serde_json::Value;
 
-use crate::cluster::{ClusterArgs, namespace_name};
+use crate::cluster::{ClusterArgs, namespace_name, said};
 
 /// The shortest life that the API server gives a token.
 pub(crate) const TOKEN_LIFE: Duration = Duration::from_secs(600);
@@ -120,10 +120,7 @@ async fn token_of(client: &Client, namespace: &str, account: &str) -> anyhow::Re
             &TokenRequest { spec, ..TokenRequest::default() },
         )
         .await
-        .map_err(|error| match error {
-            kube::Error::Api(status) => anyhow!("{}", status.message),
-            other => anyhow!("{other}"),
-        })
+        .map_err(said)
         .with_context(|| format!("cannot get a token for service account {namespace}/{account}"))?;
     Ok(issued.status.context("the API server issued no token")?.token)
 }

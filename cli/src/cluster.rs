@@ -45,3 +45,11 @@ pub(crate) fn namespace_name(text: &str) -> Result<String, &'static str> {
         .then(|| text.to_owned())
         .ok_or("a namespace's name is up to 63 lower-case letters, digits and hyphens")
 }
+
+/// The API server's own words if it refused, without what kube wraps them in.
+pub(crate) fn said(error: kube::Error) -> anyhow::Error {
+    match error {
+        kube::Error::Api(status) => anyhow::anyhow!("{}", status.message),
+        other => anyhow::anyhow!("{other}"),
+    }
+}

@@ -244,10 +244,10 @@ impl Desk<'_> {
     }
 
     fn request(&self, method: reqwest::Method, path: &str) -> reqwest::RequestBuilder {
-        self.context.own.client().request(
-            method,
-            format!("https://remit-authority.{}.svc/v1/holds{path}", self.context.config.namespace),
-        )
+        self.context
+            .own
+            .client()
+            .request(method, self.context.authority_url(&format!("/v1/holds{path}")))
     }
 
     async fn get<T: DeserializeOwned>(&self, path: &str) -> anyhow::Result<T> {

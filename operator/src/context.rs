@@ -127,6 +127,10 @@ impl Context {
         Ok((Arc::new(context), schedules))
     }
 
+    pub(crate) fn authority_url(&self, path: &str) -> String {
+        format!("https://remit-authority.{}.svc{path}", self.config.namespace)
+    }
+
     /// Whether the caches are full and the installation has been reconciled once.
     pub(crate) fn is_started(&self) -> bool {
         self.started.load(Ordering::Relaxed)

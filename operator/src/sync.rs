@@ -112,7 +112,7 @@ async fn publish(
 }
 
 async fn send(context: &Context, sync: &Sync) -> anyhow::Result<Synced> {
-    let url = format!("https://remit-authority.{}.svc/v1/sync", context.config.namespace);
+    let url = context.authority_url("/v1/sync");
     exchange::json(context.own.client().post(url), sync).await
 }
 

@@ -1,6 +1,14 @@
 use crate::{Key, Kind, Object, Snapshot, kinds::KillSwitchSpec};
 use remit_core::source::Sourced;
 
+impl Object {
+    /// Each `namespace/name` that a KillSwitch's status lists.
+    pub fn stopped_agents(&self) -> impl Iterator<Item = &str> {
+        let listed = self.status.get("agents").and_then(|agents| agents.as_array());
+        listed.into_iter().flatten().filter_map(|name| name.as_str())
+    }
+}
+
 impl Snapshot {
     /// The reason of the first KillSwitch that stops an Agent.
     pub fn kill(&self, agent: &Key) -> Option<Sourced<String>> {
@@ -12,9 +20,7 @@ impl Snapshot {
 
     /// Whether an Agent lies beneath a KillSwitch's target, or once did: editing a parent or principal lifts nothing.
     pub fn stops(&self, switch: &Object, agent: &Key) -> bool {
-        let stopped =
-            switch.status.get("agents").and_then(|agents| agents.as_array()).into_iter().flatten();
-        let mut stopped = stopped.filter_map(|name| name.as_str()?.split_once('/'));
+        let mut stopped = switch.stopped_agents().filter_map(|name| name.split_once('/'));
         switch.kill_switch().is_some_and(|kill| {
             self.is_beneath(kill, agent)
                 || stopped.any(|name| name == (&agent.namespace, &agent.name))

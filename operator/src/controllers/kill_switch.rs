@@ -26,10 +26,7 @@ pub(super) async fn reconcile(context: &Context, key: &Key) -> anyhow::Result<()
     for agent in &stopped {
         sidecars.extend(confirmations(context, agent)?);
     }
-    let earlier =
-        object.status.get("agents").and_then(|agents| agents.as_array()).into_iter().flatten();
-    let mut agents: BTreeSet<_> =
-        earlier.filter_map(|name| name.as_str().map(String::from)).collect();
+    let mut agents: BTreeSet<_> = object.stopped_agents().map(String::from).collect();
     agents.extend(stopped.iter().map(|agent| format!("{}/{}", agent.namespace, agent.name)));
     // Nothing can leave `all`, and its list would be the longest.
     agents.retain(|_| object.kill_switch().is_some_and(|spec| spec.target.all.is_none()));

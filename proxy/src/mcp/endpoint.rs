@@ -5,7 +5,9 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
+use axum::body::Body;
 use bytes::Bytes;
+use http::{Response, StatusCode};
 use parking_lot::Mutex;
 use remit_core::decision::Refusal;
 use remit_core::reason::Reason;
@@ -46,6 +48,13 @@ impl Endpoints {
             }),
         )
     }
+}
+
+/// The answer to a POST whose reply comes in the stream.
+pub(super) fn accepted() -> Response<Body> {
+    let mut response = Response::new(Body::empty());
+    *response.status_mut() = StatusCode::ACCEPTED;
+    response
 }
 
 /// A stream's endpoint, which is known for as long as this lives.

@@ -13,6 +13,7 @@ use remit_core::reason::Reason;
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::timeout;
 
+use super::endpoint::accepted;
 use crate::body::Event;
 use crate::gate::{Refused, Visit};
 use crate::web::{Answer, media_type, rpc_error};
@@ -61,9 +62,7 @@ pub(super) async fn while_held(
                 };
                 stream.send(rpc_error(&id, &failure).into()).await.ok();
             });
-            let mut accepted = Response::new(Body::empty());
-            *accepted.status_mut() = StatusCode::ACCEPTED;
-            Ok(accepted)
+            Ok(accepted())
         }
     }
 }

@@ -2,14 +2,14 @@
 
 use axum::body::Body;
 use bytes::Bytes;
-use http::{Method, Response, StatusCode};
+use http::{Method, StatusCode};
 use remit_core::decision::Refusal;
 use remit_core::reason::Reason;
 use remit_protocols::aip;
 use tokio::sync::oneshot;
 
 use super::conversation::Conversation;
-use super::endpoint::{Announcer, Endpoint};
+use super::endpoint::{Announcer, Endpoint, accepted};
 use super::keep_alive::{self, Channel};
 use super::message::stray_id;
 use super::mirror;
@@ -131,9 +131,7 @@ async fn post(
             }
         }
         if judged.calls.is_empty() {
-            let mut accepted = Response::new(Body::empty());
-            *accepted.status_mut() = StatusCode::ACCEPTED;
-            return Ok(accepted);
+            return Ok(accepted());
         }
     }
     match judged.refused.filter(|_| judged.calls.is_empty()) {
