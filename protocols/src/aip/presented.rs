@@ -19,7 +19,7 @@ const NONCE_LIFE_SECONDS: u64 = 600;
 const SPKI_PREFIX: &[u8] = b"\x30\x2a\x30\x05\x06\x03\x2b\x65\x70\x03\x21\x00";
 
 /// base64url, padded or not. The standard alphabet is read too, since keys are often copied from PEM.
-fn decode(text: &str) -> Option<Vec<u8>> {
+pub(crate) fn decode(text: &str) -> Option<Vec<u8>> {
     URL_SAFE_NO_PAD
         .decode(text.trim().trim_end_matches('=').replace('+', "-").replace('/', "_"))
         .ok()
