@@ -1,19 +1,21 @@
 //! The HTTPS routes. Their bodies are in [`remit_core::messages`].
 
+mod answers;
 mod budgets;
 mod callers;
 pub(crate) mod evidence;
 mod holds;
 mod openapi;
 mod registry;
+mod routes;
+mod standing;
 
 use std::sync::Arc;
 
 use axum::body::{Body, Bytes};
 use axum::extract::{DefaultBodyLimit, Query, State};
-use axum::http::{HeaderMap, header};
-use axum::response::IntoResponse;
-use axum::routing::{get, post, put};
+use axum::http::HeaderMap;
+use axum::routing::{post, put};
 use axum::{Json, Router};
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD as BASE64URL;
@@ -27,15 +29,18 @@ use remit_transport::audit::Segment;
 use remit_transport::shutdown::CancellationToken;
 use serde::Deserialize;
 
+use self::answers::Lines;
 use self::callers::{AgentSidecar, Auditor, Operator};
+use self::routes::Routes;
 use crate::directory::{Directory, split};
 use crate::export;
 use crate::leases::Leases;
 use crate::metrics::Metrics;
-use crate::oidc::Oidc;
+use crate::oidc;
 use crate::refusal::Refusal;
 use crate::spending::Spending;
 use crate::store::Store;
+use crate::store::keys::Purpose;
 use crate::tokens::Issuer;
 
 const MAX_MESSAGE: usize = 64 * 1024;
@@ -46,7 +51,6 @@ pub(crate) struct Authority {
     pub(crate) store: Store,
     pub(crate) leases: Leases,
     pub(crate) directory: Directory,
-    pub(crate) oidc: Oidc,
     pub(crate) issuer: Issuer,
     pub(crate) metrics: Metrics,
     pub(crate) spending: Spending,
@@ -57,7 +61,11 @@ pub(crate) struct Authority {
 type Shared = State<Arc<Authority>>;
 
 pub(crate) fn routes(authority: Arc<Authority>) -> Router {
-    Router::new()
+    declared().into_router().layer(DefaultBodyLimit::max(MAX_MESSAGE)).with_state(authority)
+}
+
+fn declared() -> Routes {
+    let internal = Router::new()
         .route("/v1/sync", post(sync).layer(DefaultBodyLimit::max(MAX_SYNC)))
         .route("/v1/sidecars/{id}", put(register))
         .route("/v1/sidecars/{id}/lease", post(lease))
@@ -66,16 +74,15 @@ pub(crate) fn routes(authority: Arc<Authority>) -> Router {
             post(segment).layer(DefaultBodyLimit::max(2 * MAX_SEGMENT)),
         )
         .route("/v1/sidecars/{id}/draw", post(budgets::draw))
-        .route("/v1/usage", get(budgets::usage))
-        .route("/v1/sidecars/{id}/close", post(close))
-        .route("/v1/audit", get(export))
-        .route("/v1/audit/key", get(key))
-        .route("/openapi.json", get(async || Json(openapi::document())))
+        .route("/v1/sidecars/{id}/close", post(close));
+    Routes::new()
+        .internal(internal)
+        .get("/v1/usage", "What each account has spent in 24 hours", budgets::usage)
+        .get("/v1/audit", "Audit chains, each closed by a seal", export)
+        .get("/v1/audit/key", "Every key that signs evidence, in PEM, the current one first", key)
         .merge(registry::routes())
         .merge(holds::routes())
         .merge(evidence::routes())
-        .layer(DefaultBodyLimit::max(MAX_MESSAGE))
-        .with_state(authority)
 }
 
 async fn sync(
@@ -88,6 +95,8 @@ async fn sync(
     if let Some(issuer) = sync.issuer.take() {
         authority.issuer.set(issuer);
     }
+    *authority.directory.kills.write() = std::mem::take(&mut sync.kills);
+    let (pods, key_rotation) = (sync.pods.take(), sync.key_rotation_seconds);
     let synced = Synced { usage: authority.spending.reports(), ..authority.leases.sync(sync)? };
     authority
         .metrics
@@ -95,6 +104,9 @@ async fn sync(
         .set(synced.sidecars.iter().map(|(_, count)| i64::from(count.total)).sum());
     // Apart from the answer, so that a slow disk never holds up a bundle.
     tokio::spawn(async move {
+        if let Err(error) = authority.keep_identities(pods, key_rotation).await {
+            tracing::error!(%error, "cannot update the registry or the keys, and will try again");
+        }
         let shared = authority.clone();
         drop(authority.store.with(move |store| shared.spending.refresh(store)).await);
         if let Ok(bytes) = authority.store.with(Store::bytes).await {
@@ -137,7 +149,9 @@ async fn lease(
     Json(ask): Json<LeaseRequest>,
 ) -> Result<Json<LeaseResponse>, Refusal> {
     let issuer = authority.directory.origin()?;
-    let tokens = |subject: &_| authority.oidc.tokens(&issuer, subject, &caller.agent_id);
+    let tokens = |subject: &_| {
+        oidc::tokens(&authority.store.es256(Purpose::Oidc), &issuer, subject, &caller.agent_id)
+    };
     let renewal = authority.leases.renew(caller.id, caller.agent.clone(), ask, tokens);
     authority
         .shutdown
@@ -182,7 +196,7 @@ async fn close(
     Ok(())
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, schemars::JsonSchema)]
 struct Selection {
     namespace: Option<String>,
 }
@@ -191,13 +205,13 @@ async fn export(
     State(authority): Shared,
     auditor: Auditor,
     Query(selection): Query<Selection>,
-) -> Result<impl IntoResponse, Refusal> {
+) -> Result<Lines, Refusal> {
     auditor.may_read(selection.namespace.as_deref())?;
     let is_running = |id| authority.leases.is_running(id);
     let lines = export::stream(authority.store.clone(), selection.namespace, &is_running).await?;
-    Ok(([(header::CONTENT_TYPE, "application/jsonl")], Body::from_stream(lines)))
+    Ok(Lines(Body::from_stream(lines)))
 }
 
 async fn key(State(authority): Shared) -> String {
-    key_to_pem(&authority.store.key().verifying_key())
+    authority.store.public_keys().iter().map(key_to_pem).collect()
 }

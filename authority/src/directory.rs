@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use anyhow::{Context, ensure};
 use parking_lot::RwLock;
-use remit_core::registry::{AgentRecord, Federated, Signer, Status};
+use remit_core::registry::{AgentRecord, Federated, Kills, Signer, Status};
 use remit_protocols::aip;
 use remit_transport::tls;
 use tokio::sync::watch;
@@ -19,6 +19,9 @@ const PATIENCE: Duration = Duration::from_secs(5);
 #[derive(Default)]
 pub(crate) struct Directory {
     settings: RwLock<Option<(String, Vec<Federated>)>>,
+    pub(crate) kills: RwLock<Kills>,
+    /// The kills that the revocation stream has told of. Unknown after a restart.
+    pub(crate) announced: tokio::sync::Mutex<Option<Kills>>,
     /// Wakes the revocation streams.
     pub(crate) changed: watch::Sender<()>,
 }

@@ -14,6 +14,8 @@ const BEFORE_FIRST: i64 = -1;
 
 struct Cursor {
     chains: Vec<(Chain, ChainState)>,
+    /// One export has one signer, even across a rotation.
+    key: std::sync::Arc<ed25519_dalek::SigningKey>,
     export_id: Uuid,
     exported: Timestamp,
     chain: usize,
@@ -49,7 +51,7 @@ impl Cursor {
             chains: self.chains.len() as u64,
         };
         let line = seal
-            .sign(store.key())
+            .sign(&self.key)
             .and_then(|line| serde_json::to_string(&line))
             .map_err(std::io::Error::from)?;
         Ok(Some((line + "\n").into_bytes()))
@@ -72,6 +74,7 @@ pub(crate) async fn stream(
     let chains = chains.into_iter().map(with_state).collect();
     let cursor = Cursor {
         chains,
+        key: store.key(),
         export_id: random::uuid()?,
         exported: Timestamp::now(),
         chain: 0,

@@ -45,7 +45,6 @@ pub async fn run(config: Config) -> anyhow::Result<()> {
     let registry = prometheus::Registry::new();
     let store = store::Store::open(&config.state_dir)?;
     let authority = Arc::new(api::Authority {
-        oidc: oidc::Oidc::open(&store)?,
         directory: directory::Directory::default(),
         store,
         leases: leases::Leases::new(),

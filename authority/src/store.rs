@@ -6,6 +6,7 @@ mod chains;
 mod evidence_tests;
 mod history;
 mod holds;
+pub(crate) mod keys;
 mod ledger;
 mod log;
 mod registry;
@@ -20,10 +21,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Context;
-use ed25519_dalek::SigningKey;
 use jiff::Timestamp;
 use parking_lot::Mutex;
-use remit_transport::random;
 use rusqlite::{Connection, Transaction, TransactionBehavior};
 use tokio::sync::{OwnedRwLockReadGuard, RwLock};
 
@@ -43,7 +42,7 @@ const MIGRATIONS: [&str; 1] = [concat!(
 #[derive(Clone)]
 pub(crate) struct Store {
     connection: Arc<Mutex<Connection>>,
-    key: Arc<SigningKey>,
+    keys: Arc<parking_lot::RwLock<keys::Keys>>,
     /// Held by exports, so that nothing is merged or removed beneath them.
     readers: Arc<RwLock<()>>,
 }
@@ -64,20 +63,15 @@ impl Store {
             let transaction =
                 connection.transaction_with_behavior(TransactionBehavior::Immediate)?;
             migrate(&transaction)?;
-            let key = signing_key(&transaction)?;
+            let keys = keys::Keys::open(&transaction, Timestamp::now())?;
             transaction.commit()?;
             anyhow::Ok(Self {
                 connection: Arc::new(Mutex::new(connection)),
-                key: Arc::new(key),
+                keys: Arc::new(keys.into()),
                 readers: Arc::default(),
             })
         };
         open().with_context(|| format!("cannot open {}", path.display()))
-    }
-
-    /// The key that seals exports.
-    pub(crate) fn key(&self) -> &SigningKey {
-        &self.key
     }
 
     pub(crate) async fn reading(&self) -> OwnedRwLockReadGuard<()> {
@@ -112,7 +106,7 @@ impl Store {
     }
 }
 
-/// The database holds a signing key, so only its owner may read it.
+/// The database holds signing keys, so only its owner may read it.
 pub(crate) fn create_private(dir: &Path) -> std::io::Result<()> {
     DirBuilder::new().recursive(true).mode(0o700).create(dir)
 }
@@ -130,19 +124,6 @@ fn migrate(transaction: &Transaction) -> anyhow::Result<()> {
         transaction.pragma_update(None, "user_version", version)?;
     }
     Ok(())
-}
-
-fn signing_key(transaction: &Transaction) -> anyhow::Result<SigningKey> {
-    transaction.execute(
-        "INSERT INTO signing_keys (seed, created) SELECT ?, ? WHERE NOT EXISTS (SELECT 1 FROM signing_keys)",
-        (random::bytes::<32>()?, now()),
-    )?;
-    let seed = transaction.query_row(
-        "SELECT seed FROM signing_keys ORDER BY id DESC LIMIT 1",
-        [],
-        |row| row.get(0),
-    )?;
-    Ok(SigningKey::from_bytes(&seed))
 }
 
 fn now() -> String {

@@ -239,9 +239,10 @@ pub enum Claimed {
 }
 
 /// Where a hold stands.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct HoldState {
+    #[schemars(with = "String")]
     pub id: Uuid,
     pub agent: AgentName,
     pub phase: Phase,

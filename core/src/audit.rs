@@ -22,7 +22,9 @@ const MAX_TEXT: usize = 1024;
 const MAX_DLP_EVENTS: usize = 64;
 const MAX_DLP_RULE: usize = 128;
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, schemars::JsonSchema,
+)]
 #[serde(rename_all = "UPPERCASE")]
 pub enum Decision {
     Allow,

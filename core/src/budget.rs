@@ -24,7 +24,7 @@ use crate::{
 pub const SLICE_OF_FREE: u64 = 10;
 
 /// Where everything beneath one AgentNamespace or Agent is counted. It hangs on a name, so nothing resets it.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, schemars::JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Account {
     /// `AgentNamespace/<name>` or `Agent/<namespace>/<name>`.
@@ -34,7 +34,7 @@ pub struct Account {
 }
 
 /// The most for a rolling 24 hours.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, schemars::JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Cap {
     pub dimension: Dimension,
@@ -139,7 +139,7 @@ pub struct Slice {
 }
 
 /// An account over the last 24 hours.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, schemars::JsonSchema)]
 pub struct Balance {
     pub account: Account,
     pub spent: Amounts,

@@ -148,15 +148,16 @@ pub fn deletion_of(version: &str) -> String {
 }
 
 /// One line of `GET /v1/history`.
-#[derive(Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, PartialEq, Serialize, Deserialize, schemars::JsonSchema)]
 pub struct PastRevision {
     pub revision: u64,
+    #[schemars(with = "String")]
     pub at: Timestamp,
     /// The objects that differ from the revision before.
     pub edits: Vec<Edit>,
 }
 
-#[derive(Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, PartialEq, Serialize, Deserialize, schemars::JsonSchema)]
 pub struct Edit {
     pub object: String,
     /// It was deleted, or no longer applies to the Agent.

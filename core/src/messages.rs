@@ -28,7 +28,9 @@ pub const OIDC_TOKEN_LIFE: std::time::Duration = std::time::Duration::from_secs(
 pub const MAX_SEGMENT: usize = 1024 * 1024;
 
 /// An Agent's `namespace/name`.
-#[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(
+    Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize, schemars::JsonSchema,
+)]
 pub struct AgentName {
     pub namespace: String,
     pub name: String,
@@ -86,6 +88,9 @@ pub struct SvidResponse {
     pub lifetime_seconds: u64,
     /// PEM: what its issuer's other certificates chain to.
     pub roots: String,
+    /// With a pass: the keys that sign bundles, which are replaced with the roots.
+    #[serde(default)]
+    pub bundle_keys: crate::signed::KeySet,
 }
 
 /// Sidecar to authority: `PUT /v1/sidecars/{id}`.
@@ -144,6 +149,12 @@ pub struct Sync {
     pub origin: String,
     #[serde(default)]
     pub federation: Vec<crate::registry::Federated>,
+    /// How often the authority replaces its keys.
+    pub key_rotation_seconds: Option<u64>,
+    #[serde(default)]
+    pub kills: crate::registry::Kills,
+    /// Now and then, every admitted pod that has not ended.
+    pub pods: Option<std::collections::BTreeSet<Uuid>>,
     /// Asks for [`SidecarCount::each`].
     #[serde(default)]
     pub list_sidecars: bool,

@@ -68,7 +68,7 @@ pub struct Trust {
     pub ca: String,
     pub bundle_keys: KeySet,
     pub trust_domain: String,
-    /// A bundle key's signature over `ca`, in hex.
+    /// A bundle key's signature over `ca` and `bundle_keys`, in hex.
     #[serde(default)]
     pub endorsement: String,
 }
@@ -78,11 +78,11 @@ impl Trust {
         Self { endorsement: hex::encode(key.sign_bytes(&self.endorsed_bytes())), ..self }
     }
 
-    /// Whether `other` is this, one step of CA rotation earlier or later. Webhook replicas learn of each step apart.
+    /// Whether `other` is this, one step of rotation earlier or later. Webhook replicas learn of each step apart.
     pub fn is_neighbour(&self, other: &Self) -> bool {
         let signature = hex::decode(&other.endorsement).unwrap_or_default();
         let mut roots = self.ca.split_inclusive("-----END CERTIFICATE-----").map(str::trim);
-        (&self.bundle_keys, &self.trust_domain) == (&other.bundle_keys, &other.trust_domain)
+        self.trust_domain == other.trust_domain
             && self
                 .bundle_keys
                 .0
@@ -92,7 +92,8 @@ impl Trust {
     }
 
     fn endorsed_bytes(&self) -> Vec<u8> {
-        ["remit.dev/roots/v1\n", &self.ca].concat().into_bytes()
+        let keys: Vec<_> = self.bundle_keys.0.iter().map(ToString::to_string).collect();
+        ["remit.dev/roots/v1", &keys.join(" "), &self.ca].join("\n").into_bytes()
     }
 }
 
@@ -114,6 +115,10 @@ mod tests {
                 && own.is_neighbour(&trust(["3", "4"], &operator))
         );
         assert!(!own.is_neighbour(&trust(["0", "1"], &operator)));
+        let mut next = trust(["3", "4"], &operator);
+        next.bundle_keys.0.push(SigningKey::from_seed(&[3; 32]).public());
+        assert!(!own.is_neighbour(&next), "anyone could have added that key");
+        assert!(own.is_neighbour(&next.endorsed_by(&operator)));
         assert!(!own.is_neighbour(&trust(["3", "4"], &SigningKey::from_seed(&[2; 32]))));
     }
 }

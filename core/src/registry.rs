@@ -1,5 +1,7 @@
 //! AIP's registry: the record of an agent, and what changes one.
 
+use std::collections::BTreeSet;
+
 use jiff::Timestamp;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -67,12 +69,31 @@ pub struct NewKey {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Revocation {
-    /// `revocation` or `rotation`, as the event is named.
+    /// `rotation`, `revocation` or, when a kill is lifted, `reinstatement`. The event has the same name.
     #[serde(rename = "type")]
     pub kind: String,
     pub agent_id: String,
     #[schemars(with = "String")]
     pub timestamp: Timestamp,
+}
+
+/// Whose records read as revoked for as long as a KillSwitch holds.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Kills {
+    pub all: bool,
+    pub principals: BTreeSet<String>,
+    /// Each as `namespace/name`.
+    pub agents: BTreeSet<String>,
+}
+
+impl Kills {
+    /// `agent` is a sidecar's Agent. One that a person registered has none, whatever its name.
+    pub fn stop(&self, principal: Option<&str>, agent: Option<&str>) -> bool {
+        self.all
+            || principal.is_some_and(|principal| self.principals.contains(principal))
+            || agent.is_some_and(|agent| self.agents.contains(agent))
+    }
 }
 
 /// Another organisation's AIP registry, whose agents' tokens are believed.

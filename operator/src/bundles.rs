@@ -9,6 +9,7 @@ use parking_lot::Mutex;
 use remit_core::bundle::Bundle;
 use remit_core::messages::{AgentName, Publication, SidecarCount};
 use remit_core::pod::{BUNDLE_FILE, bundle_config_map};
+use remit_core::signed::{PublicKey, SigningKey};
 use remit_crds::{Key, ResolvedAgent};
 use serde_json::Value;
 use tokio::sync::Notify;
@@ -20,6 +21,7 @@ use crate::context::Context;
 pub(crate) struct Signed {
     pub(crate) bundle: Arc<Bundle>,
     pub(crate) jws: Arc<str>,
+    signer: PublicKey,
     since: Instant,
 }
 
@@ -50,8 +52,11 @@ impl Bundles {
         let mut table = self.table.lock();
         let snapshot = context.cache.read();
         table.longest_lease = table.longest_lease.max(snapshot.governor().lease().to_std());
+        let signer = &context.keys.in_force().bundle;
         let Some(agent) = snapshot.agent(&key.namespace, &key.name, Timestamp::now()) else {
-            if table.signed.remove(key).is_some() || table.last_deletion.is_none() {
+            if let Some(bundle) = snapshot.bundle_of_killed(key) {
+                self.publish(&mut table, key, bundle, signer)?;
+            } else if table.signed.remove(key).is_some() || table.last_deletion.is_none() {
                 table.last_deletion = Some(Instant::now());
                 self.announce(&mut table, key);
             }
@@ -66,18 +71,47 @@ impl Bundles {
         let reported =
             agent.object.status.get("revision").and_then(Value::as_u64).unwrap_or_default();
         bundle.revision = revision(&bundle, previous.as_deref(), reported);
-        if let Some(held) = held.filter(|held| *held.bundle == bundle) {
-            return Ok(Some((agent, held.clone())));
+        if held.is_none_or(|held| *held.bundle != bundle) {
+            context.journal.write(&crate::evidence::revision(context, &snapshot, &agent, &bundle));
         }
-        context.journal.write(&crate::evidence::revision(context, &snapshot, &agent, &bundle));
+        Ok(Some((agent, self.publish(&mut table, key, bundle, signer)?)))
+    }
+
+    /// Refreshes the Agents that are gone, and have a bundle only to tell their pods of a kill.
+    pub(crate) fn refresh_deleted(&self, context: &Context) -> anyhow::Result<()> {
+        let mut deleted: Vec<Key> = self.table.lock().signed.keys().cloned().collect();
+        deleted.retain(|key| context.cache.read().get(key).is_none());
+        deleted.iter().try_for_each(|key| self.refresh(context, key).map(drop))
+    }
+
+    /// Signs a bundle, unless this key already has.
+    fn publish(
+        &self,
+        table: &mut Table,
+        key: &Key,
+        bundle: Bundle,
+        signer: &SigningKey,
+    ) -> anyhow::Result<Signed> {
+        let held = table.signed.get(key).filter(|held| *held.bundle == bundle);
+        if let Some(held) = held.filter(|held| held.signer == signer.public()) {
+            return Ok(held.clone());
+        }
         let signed = Signed {
-            jws: context.keys.bundle.sign(&bundle)?.into(),
+            jws: signer.sign(&bundle)?.into(),
+            signer: signer.public(),
             bundle: Arc::new(bundle),
-            since: Instant::now(),
+            since: held.map_or_else(Instant::now, |held| held.since),
         };
         table.signed.insert(key.clone(), signed.clone());
-        self.announce(&mut table, key);
-        Ok(Some((agent, signed)))
+        self.announce(table, key);
+        Ok(signed)
+    }
+
+    /// Each `namespace/name` whose bundle holds a kill.
+    pub(crate) fn killed(&self) -> BTreeSet<String> {
+        let table = self.table.lock();
+        let killed = table.signed.iter().filter(|(_, signed)| signed.bundle.killed.is_some());
+        killed.map(|(key, _)| format!("{}/{}", key.namespace, key.name)).collect()
     }
 
     fn announce(&self, table: &mut Table, key: &Key) {
@@ -141,7 +175,12 @@ impl Bundles {
 /// The bundle in an Agent's ConfigMap, if this operator signed it.
 fn stored(context: &Context, key: &Key) -> Option<Bundle> {
     let config_map = context.config_maps.live.get(&key.namespace, &bundle_config_map(&key.name))?;
-    context.keys.bundle_keys().verify(config_map.get("data")?.get(BUNDLE_FILE)?.as_str()?).ok()
+    context
+        .keys
+        .in_force()
+        .bundle_keys
+        .verify(config_map.get("data")?.get(BUNDLE_FILE)?.as_str()?)
+        .ok()
 }
 
 /// Revisions only rise, even after a restart that finds an old bundle put back in the ConfigMap.

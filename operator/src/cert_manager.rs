@@ -113,7 +113,12 @@ fn progress(name: &str, request: &Value) -> anyhow::Result<Progress> {
         leaf.parse_x509()?.validity().not_after.timestamp() - jiff::Timestamp::now().as_second();
     let (lifetime_seconds, roots) =
         (left.try_into().unwrap_or_default(), pem("ca").unwrap_or_default());
-    Ok(Progress::Issued(SvidResponse { certificate, lifetime_seconds, roots }))
+    Ok(Progress::Issued(SvidResponse {
+        certificate,
+        lifetime_seconds,
+        roots,
+        bundle_keys: Default::default(),
+    }))
 }
 
 /// Deletes the requests of pods that went away while they waited. It fails if cert-manager is not installed.

@@ -85,7 +85,7 @@ impl Context {
         let keys = Keys::load(&client, &config.namespace).await?;
         let (metrics, cache) = (Metrics::register(registry)?, Cache::new(client.clone()));
         let own = OwnCertificate::new(
-            &keys.ca(),
+            &keys.in_force().ca,
             &config.namespace,
             cache.read().governor().trust_domain(),
         )?;

@@ -52,7 +52,12 @@ pub(crate) async fn run(context: Arc<Context>, schedules: Schedules) {
             .into_iter()
             .flat_map(|kind| snapshot.all(kind))
             .map(|object| object.key.clone());
-        everything.chain([Key::governor()]).for_each(|key| touch(context, key));
+        // A deleted Agent may still have pods, and a kill that the authority must go on hearing of.
+        let pods = context.pods.all();
+        let stamps = pods.iter().flat_map(|pod| &pod.stamp);
+        let running = stamps.map(|stamp| Key::agent(&stamp.namespace, &stamp.agent));
+        let deleted = running.filter(|agent| snapshot.get(agent).is_none());
+        everything.chain(deleted).chain([Key::governor()]).for_each(|key| touch(context, key));
         drop(snapshot);
         let dispatching = async {
             while let Some(change) = changes.recv().await {
@@ -76,6 +81,10 @@ fn dispatch(context: &Context, change: &Change) {
         }
         let affected = context.cache.read().affected_by(object);
         affected.into_iter().for_each(|key| touch(context, key));
+        if object.key.kind == Kind::KillSwitch {
+            // It may stop registered agents, which have no bundle to change.
+            context.bundles.changed.notify_one();
+        }
         if object.key.kind == Kind::AgentNamespace {
             // The Governor's controller keeps the webhook configurations, which name every governed namespace.
             context.queue.add(Key::governor());
@@ -131,7 +140,7 @@ async fn watch_builtin_kinds(context: &Context) {
     let pods = context.pods.follow(
         Api::<Pod>::all(client.clone()),
         watcher::Config::default().fields(RUNNING),
-        |pod| RunningPod::read(&pod, &context.keys.stamps),
+        |pod| RunningPod::read(&pod, &context.keys.in_force()),
         |(namespace, _), pod| {
             queue.add(Key::namespace(namespace));
             pod.stamp

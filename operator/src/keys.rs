@@ -1,41 +1,32 @@
-//! The operator's keys, made once and kept in a Secret that outlives an uninstall.
+//! The operator's keys, kept in a Secret that outlives an uninstall.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use anyhow::Context as _;
 use base64::Engine;
-use base64::engine::general_purpose::{STANDARD as BASE64, URL_SAFE_NO_PAD as BASE64URL};
+use base64::engine::general_purpose::STANDARD as BASE64;
 use jiff::Timestamp;
 use k8s_openapi::api::core::v1::Secret;
 use kube::api::PostParams;
 use kube::{Api, Client};
 use parking_lot::Mutex;
-use remit_core::signed::{KeySet, SigningKey};
+use remit_crds::Kind;
 use remit_transport::lookup::Lookup;
-use remit_transport::random;
 use remit_transport::tls::{self, Credential, ServerTls};
 use serde_json::{Value, json};
 use time::OffsetDateTime;
 
 use crate::ca::{Ca, Server};
 use crate::context::{Context, OPERATOR};
-use crate::rotation::Roots;
+use crate::rotation::{Generations, InForce};
 
 const SECRET: &str = "remit-keys";
-const ROOTS: &str = "roots.json";
+const FILE: &str = "keys.json";
 
 pub(crate) type Files = BTreeMap<&'static str, String>;
 
-pub(crate) struct Keys {
-    roots: Mutex<(Roots, Arc<Ca>)>,
-    pub(crate) bundle: SigningKey,
-    /// Checks what the webhook signs.
-    pub(crate) stamps: KeySet,
-    /// For the webhook, as its Secret holds it.
-    pub(crate) stamp_seed: String,
-    files: Files,
-}
+pub(crate) struct Keys(Mutex<(Generations, Arc<InForce>)>);
 
 impl Keys {
     pub(crate) async fn load(client: &Client, namespace: &str) -> anyhow::Result<Self> {
@@ -45,8 +36,8 @@ impl Keys {
                 Some(stored) => stored,
                 // A create, which fails rather than replace keys that another process has just made.
                 None => {
-                    let new =
-                        serde_json::from_value(secret(namespace, SECRET, &Self::generate()?))?;
+                    let first = Generations::first(Timestamp::now())?;
+                    let new = serde_json::from_value(stored(namespace, &first)?)?;
                     api.create(
                         &PostParams { field_manager: Some(OPERATOR.into()), dry_run: false },
                         &new,
@@ -59,54 +50,47 @@ impl Keys {
         load.await.with_context(|| format!("cannot use Secret {namespace}/{SECRET}"))
     }
 
-    fn generate() -> anyhow::Result<Files> {
-        let seed = || random::bytes::<32>().map(|seed| BASE64URL.encode(seed));
-        let roots = serde_json::to_string(&Roots::first(Timestamp::now())?)?;
-        Ok([(ROOTS, roots), ("bundle.key", seed()?), ("stamp.key", seed()?)].into())
-    }
-
     fn read(secret: &Value) -> anyhow::Result<Self> {
-        let mut files = Files::new();
-        let mut read = |name| {
-            let text = secret_file(secret, name).with_context(|| format!("it has no {name}"))?;
-            files.insert(name, text.clone());
-            anyhow::Ok(text)
-        };
-        let stamp_seed = read("stamp.key")?;
-        let roots: Roots = serde_json::from_str(&read(ROOTS)?)?;
-        let ca = Arc::new(roots.ca(Timestamp::now())?);
-        Ok(Self {
-            roots: Mutex::new((roots, ca)),
-            bundle: read("bundle.key")?.parse()?,
-            stamps: KeySet(vec![stamp_seed.parse::<SigningKey>()?.public()]),
-            stamp_seed,
-            files,
-        })
+        let text = secret_file(secret, FILE).with_context(|| format!("it has no {FILE}"))?;
+        let generations: Generations = serde_json::from_str(&text)?;
+        let in_force = Arc::new(generations.in_force(Timestamp::now())?);
+        Ok(Self(Mutex::new((generations, in_force))))
     }
 
-    pub(crate) fn bundle_keys(&self) -> KeySet {
-        KeySet(vec![self.bundle.public()])
+    pub(crate) fn in_force(&self) -> Arc<InForce> {
+        Arc::clone(&self.0.lock().1)
     }
 
-    pub(crate) fn ca(&self) -> Arc<Ca> {
-        Arc::clone(&self.roots.lock().1)
-    }
-
-    /// Takes whichever step of CA rotation is due, and says when the next is.
+    /// Takes whichever step of rotation is due, and says when the next is.
     ///
-    /// A new root is stored before it is used. This also puts the Secret back if it is deleted: running pods trust no
+    /// New keys are stored before they are used. This also puts the Secret back if it is deleted: running pods trust no
     /// other keys.
     pub(crate) async fn rotate(&self, context: &Context) -> anyhow::Result<Timestamp> {
         let (period, now) =
-            (context.cache.read().governor().ca_rotation().to_std(), Timestamp::now());
-        let roots = self.roots.lock().0.advanced(period, now)?;
-        let mut files = self.files.clone();
-        files.insert(ROOTS, serde_json::to_string(&roots)?);
-        context.secrets.ensure(secret(&context.config.namespace, SECRET, &files)).await?;
-        let (ca, next) = (Arc::new(roots.ca(now)?), roots.next_step(period, now)?);
-        *self.roots.lock() = (roots, ca);
+            (context.cache.read().governor().key_rotation().to_std(), Timestamp::now());
+        let pods = context.pods.all();
+        let oldest_pod = pods.iter().filter(|pod| pod.stamp.is_ok()).map(|pod| pod.created).min();
+        let generations = self.0.lock().0.advanced(period, oldest_pod.unwrap_or(now), now)?;
+        context.secrets.ensure(stored(&context.config.namespace, &generations)?).await?;
+        let (in_force, next) = (generations.in_force(now)?, generations.next_step(period, now)?);
+        let signer_changed = in_force.bundle.public() != self.in_force().bundle.public();
+        *self.0.lock() = (generations, Arc::new(in_force));
+        if signer_changed {
+            tracing::info!("the next generation of keys signs from now on");
+            // Each bundle and each proof of an image is signed again, while its old key is still believed.
+            context
+                .cache
+                .read()
+                .all(Kind::Agent)
+                .for_each(|agent| context.queue.add(agent.key.clone()));
+            context.bundles.refresh_deleted(context)?;
+        }
         Ok(next)
     }
+}
+
+fn stored(namespace: &str, generations: &Generations) -> anyhow::Result<Value> {
+    Ok(secret(namespace, SECRET, &[(FILE, serde_json::to_string(generations)?)].into()))
 }
 
 pub(crate) fn secret(namespace: &str, name: &str, files: &Files) -> Value {

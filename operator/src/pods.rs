@@ -6,9 +6,10 @@ use jiff::Timestamp;
 use k8s_openapi::api::core::v1::Pod;
 use kube::ResourceExt;
 use remit_core::pod::{AGENT_LABEL, FINDINGS_ANNOTATION, SIDECAR_CONTAINER, STAMP_ANNOTATION};
-use remit_core::signed::KeySet;
 use remit_core::stamp::{PodFacts, Stamp};
 use uuid::Uuid;
+
+use crate::rotation::InForce;
 
 /// Selects the pods that have not finished.
 pub(crate) const RUNNING: &str = "status.phase!=Succeeded,status.phase!=Failed";
@@ -16,6 +17,7 @@ pub(crate) const RUNNING: &str = "status.phase!=Succeeded,status.phase!=Failed";
 #[derive(Debug, PartialEq)]
 pub(crate) struct RunningPod {
     pub(crate) uid: Uuid,
+    pub(crate) created: Timestamp,
     pub(crate) sidecar_runs: bool,
     pub(crate) service_account: String,
     pub(crate) images: BTreeMap<String, String>,
@@ -27,7 +29,7 @@ pub(crate) struct RunningPod {
 }
 
 impl RunningPod {
-    pub(crate) fn read(pod: &Pod, stamp_keys: &KeySet) -> Self {
+    pub(crate) fn read(pod: &Pod, keys: &InForce) -> Self {
         let spec = pod.spec.as_ref();
         let containers = spec
             .into_iter()
@@ -48,7 +50,8 @@ impl RunningPod {
         let stamp =
             pod.annotations().get(STAMP_ANNOTATION).ok_or("it has no stamp".to_owned()).and_then(
                 |signed| {
-                    let stamp: Stamp = stamp_keys
+                    let stamp: Stamp = keys
+                        .stamp_keys_at(facts.created)
                         .verify(signed)
                         .map_err(|error| format!("its stamp is bad: {error}"))?;
                     stamp.covers(&facts)?;
@@ -63,6 +66,7 @@ impl RunningPod {
             .and_then(|status| status.state.as_ref());
         Self {
             uid: pod.uid().and_then(|uid| uid.parse().ok()).unwrap_or_default(),
+            created: facts.created,
             sidecar_runs: sidecar.is_some_and(|state| state.running.is_some()),
             service_account: facts.service_account.to_owned(),
             images: facts.images,

@@ -74,7 +74,7 @@ async fn issue(
     let pod = bound_pod(&context.client, request.token).await?;
     drop(turn);
     // The stamp and never the label says whose pod it is. The Agent may be gone: its last records must still ship.
-    let stamp = RunningPod::read(&pod, &context.keys.stamps).stamp;
+    let stamp = RunningPod::read(&pod, &context.keys.in_force()).stamp;
     let stamp = stamp.map_err(|why| {
         (StatusCode::FORBIDDEN, format!("the pod was not admitted by Remit: {why}"))
     })?;
@@ -86,13 +86,15 @@ async fn issue(
     let key = requested_key(&request.csr, &id)?;
 
     let Some(provider) = governor.cert_manager().filter(|_| audience == Audience::Upstreams) else {
-        let ca = context.keys.ca();
+        let keys = context.keys.in_force();
+        let ca = &keys.ca;
         let certificate = ca.issue_svid(&request.csr, &id, lifetime).map_err(unavailable)?;
         tracing::debug!(spiffe_id = id, pod = pod.metadata.name, "issued an SVID");
         return Ok(SvidResponse {
             certificate,
             lifetime_seconds: lifetime.as_secs(),
             roots: ca.trusted().to_owned(),
+            bundle_keys: keys.bundle_keys.clone(),
         });
     };
     let name = format!("{}.{}.{:.16}", stamp.namespace, stamp.agent, sha256_hex(&key));

@@ -6,6 +6,7 @@ use anyhow::Context as _;
 use kube::api::ListParams;
 use kube::{Api, Client};
 use remit_core::messages::{LoginKeys, Sync, Synced, TokenIssuer};
+use remit_core::registry::Kills;
 use remit_crds::kinds::Governor;
 use remit_crds::{Key, Kind};
 use remit_transport::backoff::Backoff;
@@ -23,6 +24,8 @@ const FOLLOW_UP: Duration = Duration::from_millis(200);
 const PROBE_EVERY: Duration = Duration::from_secs(5);
 /// With the API server silent for longer, the operator may have missed a change, and stops vouching for its bundles.
 const API_SILENCE: Duration = Duration::from_secs(15);
+/// For the authority to find the sidecars that ended without a word.
+const PODS_EVERY: Duration = Duration::from_secs(30);
 const ISSUER_EVERY: Duration = Duration::from_secs(60);
 
 pub(crate) async fn run(context: &Context) {
@@ -68,16 +71,24 @@ async fn publish(
 ) {
     let mut backoff = Backoff::new("cannot sync with the authority");
     let mut since: Option<Uuid> = None;
+    let mut pods_due = Instant::now();
     loop {
+        let pods = (Instant::now() >= pods_due).then(|| {
+            pods_due = Instant::now() + PODS_EVERY;
+            context.pods.all().iter().filter(|pod| pod.stamp.is_ok()).map(|pod| pod.uid).collect()
+        });
         let list_sidecars = context.cache.read().all(Kind::KillSwitch).next().is_some();
         let governor = context.cache.read().governor().clone();
         let sync = Sync {
             origin: governor.origin(&context.config.namespace),
             since,
             lease_seconds: governor.lease().to_std().as_secs(),
+            key_rotation_seconds: Some(governor.key_rotation().to_std().as_secs()),
             federation: governor.federation,
             list_sidecars,
             agents: context.bundles.take_unsent(since.is_none()),
+            kills: kills(context),
+            pods,
             issuer: issuer.borrow().clone(),
             logins: logins.borrow().clone(),
         };
@@ -109,6 +120,17 @@ async fn publish(
             }
         }
     }
+}
+
+fn kills(context: &Context) -> Kills {
+    let mut kills = Kills { agents: context.bundles.killed(), ..Kills::default() };
+    let snapshot = context.cache.read();
+    let switches = snapshot.all(Kind::KillSwitch).filter_map(|switch| switch.kill_switch());
+    for switch in switches.filter(|switch| switch.holds()) {
+        kills.all |= switch.target.all.is_some();
+        kills.principals.extend(switch.target.principal.clone());
+    }
+    kills
 }
 
 async fn send(context: &Context, sync: &Sync) -> anyhow::Result<Synced> {

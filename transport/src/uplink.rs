@@ -50,6 +50,11 @@ impl Config {
     fn mounted(&self, volume: &str, file: &str) -> PathBuf {
         self.mounts.join(Path::new(volume).file_name().unwrap_or_default()).join(file)
     }
+
+    /// The keys in the pod's spec grow old. Each pass brings the latest, which replace them.
+    fn latest_bundle_keys(&self) -> PathBuf {
+        self.mounted(pod::STATE_DIR, "bundle-keys.json")
+    }
 }
 
 pub struct Uplink {

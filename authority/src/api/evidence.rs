@@ -6,9 +6,7 @@ use axum::{
     Json, Router,
     body::Body,
     extract::{DefaultBodyLimit, Query, State},
-    http::header,
-    response::IntoResponse,
-    routing::{get, post},
+    routing::post,
 };
 use futures::{StreamExt, stream};
 use jiff::Timestamp;
@@ -23,7 +21,9 @@ use serde_json::Value;
 
 use super::{
     Authority, Shared,
+    answers::{DidDocument, EnforcementRecord, Lines, Passport},
     callers::{Auditor, ControlPlane},
+    routes::Routes,
 };
 use crate::{refusal::Refusal, store::Store};
 
@@ -32,17 +32,18 @@ const SEAL_EVERY: Duration = Duration::from_secs(10);
 const TIDY_EVERY: u64 = 60;
 const MAX_NONCE: usize = 256;
 
-pub(super) fn routes() -> Router<Arc<Authority>> {
-    Router::new()
-        .route("/.well-known/did.json", get(did_document))
-        .route("/v1/log", post(submit).layer(DefaultBodyLimit::max(2 * MAX_ENTRY)))
-        .route("/v1/log/checkpoint", get(checkpoint))
-        .route("/v1/audit/search", get(search))
-        .route("/v1/evidence", get(export))
-        .route("/v1/evidence/passport", get(passport))
-        .route("/v1/evidence/record", get(record))
-        .route("/v1/history", get(history))
-        .route("/v1/history/manifests", get(manifests))
+pub(super) fn routes() -> Routes {
+    let submit = post(submit).layer(DefaultBodyLimit::max(2 * MAX_ENTRY));
+    Routes::new()
+        .internal(Router::new().route("/v1/log", submit))
+        .get("/.well-known/did.json", "The authority's DID document", did_document)
+        .get("/v1/log/checkpoint", "The log's signed head, with a consistency proof", checkpoint)
+        .get("/v1/audit/search", "Audit records that match", search)
+        .get("/v1/evidence", "The evidence log, with proofs", export)
+        .get("/v1/evidence/passport", "An Agent's ADL passport", passport)
+        .get("/v1/evidence/record", "A session's ADL enforcement record", record)
+        .get("/v1/history", "Who changed what governs an Agent", history)
+        .get("/v1/history/manifests", "The objects behind an old revision", manifests)
 }
 
 /// Seals sessions and tidies the store until shutdown.
@@ -86,15 +87,13 @@ async fn submit(
     authority.store.with(move |store| store.log(&submissions)).await
 }
 
-async fn did_document(State(authority): Shared) -> Result<Json<Value>, Refusal> {
+async fn did_document(State(authority): Shared) -> Result<Json<DidDocument>, Refusal> {
     let settings = authority.store.with(Store::settings).await?.ok_or(Refusal::OutOfSync)?;
-    Ok(Json(did::document(
-        &did::of_origin(&settings.origin),
-        authority.store.key().verifying_key().as_bytes(),
-    )))
+    let keys: Vec<_> = authority.store.public_keys().iter().map(|key| key.to_bytes()).collect();
+    Ok(Json(DidDocument(did::document(&did::of_origin(&settings.origin), &keys))))
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, schemars::JsonSchema)]
 struct Earlier {
     #[serde(default)]
     earlier: u64,
@@ -120,7 +119,7 @@ async fn export(
     State(authority): Shared,
     auditor: Auditor,
     Query(selection): Query<Selection>,
-) -> Result<impl IntoResponse, Refusal> {
+) -> Result<Lines, Refusal> {
     auditor.may_read(selection.namespace.as_deref())?;
     if selection.agent.is_some() && selection.namespace.is_none() {
         return Err(Refusal::Malformed("an agent needs its namespace".into()));
@@ -128,7 +127,7 @@ async fn export(
     seal(&authority).await?;
     let (store, reading) = (authority.store.clone(), authority.store.reading().await);
     let contents = store.with(move |store| store.contents(selection)).await?;
-    let first = serde_json::to_string(&Signed::new(&contents, store.key())?)? + "\n";
+    let first = serde_json::to_string(&Signed::new(&contents, &store.key())?)? + "\n";
     let rest =
         stream::try_unfold((Arc::new(contents), 0, reading), move |(contents, done, reading)| {
             let store = store.clone();
@@ -139,10 +138,10 @@ async fn export(
             }
         });
     let lines = stream::iter([Ok(first.into_bytes())]).chain(rest);
-    Ok(([(header::CONTENT_TYPE, "application/jsonl")], Body::from_stream(lines)))
+    Ok(Lines(Body::from_stream(lines)))
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, schemars::JsonSchema)]
 struct AgentAt {
     namespace: String,
     agent: String,
@@ -165,12 +164,12 @@ async fn passport(
     State(authority): Shared,
     auditor: Auditor,
     Query(at): Query<AgentAt>,
-) -> Result<Json<Value>, Refusal> {
+) -> Result<Json<Passport>, Refusal> {
     let (agent, revision) = at.checked(&auditor)?;
     let find = move |store: &Store| {
         store.passport(&agent.to_string(), revision)?.ok_or_else(|| no_such(&agent, revision))
     };
-    authority.store.with(find).await.map(Json)
+    authority.store.with(find).await.map(Passport).map(Json)
 }
 
 async fn history(
@@ -198,7 +197,7 @@ async fn manifests(
     authority.store.with(find).await.map(Json)
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, schemars::JsonSchema)]
 struct Challenge {
     session: String,
     nonce: Option<String>,
@@ -208,12 +207,16 @@ async fn record(
     State(authority): Shared,
     auditor: Auditor,
     Query(Challenge { session, nonce }): Query<Challenge>,
-) -> Result<Json<Value>, Refusal> {
+) -> Result<Json<EnforcementRecord>, Refusal> {
     if nonce.as_ref().is_some_and(|nonce| nonce.len() > MAX_NONCE) {
         return Err(Refusal::Malformed(format!("a nonce may be at most {MAX_NONCE} bytes")));
     }
     let found = authority
         .store
         .with(move |store| store.enforcement_record(auditor.only.as_deref(), &session, nonce));
-    found.await?.map(Json).ok_or_else(|| Refusal::NotFound("no such session is sealed".into()))
+    found
+        .await?
+        .map(EnforcementRecord)
+        .map(Json)
+        .ok_or_else(|| Refusal::NotFound("no such session is sealed".into()))
 }

@@ -1,7 +1,5 @@
 //! Held calls: what sidecars ask, what the operator mirrors, and AIP's API for approvers.
 
-use std::sync::Arc;
-
 use axum::body::Bytes;
 use axum::extract::{DefaultBodyLimit, Path, State};
 use axum::routing::{get, post};
@@ -13,29 +11,28 @@ use remit_core::approval::{
 use serde::Deserialize;
 use uuid::Uuid;
 
+use super::Shared;
 use super::callers::{AgentSidecar, Operator, SignedIn};
-use super::{Authority, Shared};
+use super::routes::Routes;
 use crate::refusal::Refusal;
 
 /// The arguments are JSON inside a JSON string, and each ask lists its approvers.
 const MAX_CLAIM: usize = 8 * MAX_SHOWN_ARGUMENTS;
 
-pub(super) fn routes() -> Router<Arc<Authority>> {
-    Router::new()
+pub(super) fn routes() -> Routes {
+    let internal = Router::new()
         .route("/v1/sidecars/{id}/holds", post(claim).layer(DefaultBodyLimit::max(MAX_CLAIM)))
         .route("/v1/sidecars/{id}/holds/pending", post(are_pending))
         .route("/v1/holds", get(list))
         .route("/v1/holds/{id}", get(one))
         .route("/v1/holds/{id}/ruling", post(relay_ruling))
-        .route("/v1/holds/{id}/announced", post(announced))
-        .route(
-            "/v1/hitl/{id}/approve",
-            post(|state, who, id, body| decide(state, who, id, Choice::Approve, body)),
-        )
-        .route(
-            "/v1/hitl/{id}/deny",
-            post(|state, who, id, body| decide(state, who, id, Choice::Deny, body)),
-        )
+        .route("/v1/holds/{id}/announced", post(announced));
+    Routes::new()
+        .internal(internal)
+        .post("/v1/hitl/{id}/approve", "Approve a held call", approve)
+        .may_take::<Remark>()
+        .post("/v1/hitl/{id}/deny", "Deny a held call", deny)
+        .may_take::<Remark>()
 }
 
 async fn claim(
@@ -96,10 +93,28 @@ async fn announced(
     authority.store.with(move |store| store.mark_announced(id)).await.map(Json)
 }
 
-#[derive(Default, Deserialize)]
+#[derive(Default, Deserialize, schemars::JsonSchema)]
 #[serde(deny_unknown_fields)]
 struct Remark {
     comment: Option<String>,
+}
+
+async fn approve(
+    state: Shared,
+    who: SignedIn,
+    id: Path<Uuid>,
+    body: Bytes,
+) -> Result<Json<HoldState>, Refusal> {
+    decide(state, who, id, Choice::Approve, body).await
+}
+
+async fn deny(
+    state: Shared,
+    who: SignedIn,
+    id: Path<Uuid>,
+    body: Bytes,
+) -> Result<Json<HoldState>, Refusal> {
+    decide(state, who, id, Choice::Deny, body).await
 }
 
 async fn decide(

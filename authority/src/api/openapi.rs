@@ -1,80 +1,188 @@
-//! The OpenAPI document of every route that is not for Remit's own parts. Bodies come from their Rust types.
+//! The OpenAPI document. Each operation is read off its handler's arguments and result.
 
-use remit_core::registry::{AgentRecord, NewAgent, NewKey, Revocation};
+use axum::Json;
+use axum::body::Bytes;
+use axum::extract::{Path, Query, State};
+use axum::http::{HeaderMap, StatusCode};
 use schemars::generate::SchemaSettings;
+use schemars::{JsonSchema, SchemaGenerator};
 use serde_json::{Map, Value, json};
 
-const JSON: &str = "application/json";
-const LINES: &str = "application/jsonl";
+use super::callers::{Auditor, SignedIn};
+use crate::refusal::Refusal;
 
-enum Caller {
-    Anyone,
-    Token,
-    CurrentKey,
+pub(super) const JSON: &str = "application/json";
+const TEXT: &str = "text/plain";
+
+pub(super) struct Route {
+    pub(super) method: &'static str,
+    pub(super) path: &'static str,
+    pub(super) summary: &'static str,
+    pub(super) parts: Vec<fn(&mut Operation)>,
 }
 
-pub(super) fn document() -> Value {
-    use Caller::*;
+/// One operation, as its parts describe it.
+pub(super) struct Operation<'a> {
+    schemas: &'a mut SchemaGenerator,
+    summary: &'static str,
+    parameters: Vec<Value>,
+    body: Option<Value>,
+    responses: Map<String, Value>,
+    security: Vec<Value>,
+}
+
+/// An argument of a handler. Most say nothing about the request.
+pub(super) trait Input {
+    fn describe(_: &mut Operation) {}
+}
+
+/// A handler's result.
+pub(super) trait Output {
+    fn describe(operation: &mut Operation);
+}
+
+pub(super) trait Signature<Arguments> {
+    fn describe(operation: &mut Operation);
+}
+
+macro_rules! signatures {
+    ($(($($argument:ident)+))*) => {$(
+        impl<F, R, $($argument: Input),+> Signature<($($argument,)+)> for F
+        where
+            F: Fn($($argument),+) -> R,
+            R: Future<Output: Output>,
+        {
+            fn describe(operation: &mut Operation) {
+                $(<$argument as Input>::describe(operation);)+
+                <R::Output as Output>::describe(operation);
+            }
+        }
+    )*};
+}
+
+signatures!((A) (A B) (A B C) (A B C D) (A B C D E) (A B C D E G));
+
+impl Operation<'_> {
+    pub(super) fn schema<T: JsonSchema>(&mut self) -> Value {
+        self.schemas.subschema_for::<T>().into()
+    }
+
+    pub(super) fn body<T: JsonSchema>(&mut self, required: bool) {
+        let schema = self.schema::<T>();
+        self.body = Some(json!({"required": required, "content": {JSON: {"schema": schema}}}));
+    }
+
+    pub(super) fn header(&mut self, name: &str, description: &str) {
+        self.parameters.push(
+            json!({"name": name, "in": "header", "description": description, "schema": {"type": "string"}}),
+        );
+    }
+
+    /// Names one of the document's `securitySchemes`.
+    pub(super) fn needs(&mut self, scheme: &str) {
+        self.security.push(json!({scheme: []}));
+        self.refuses("401", "The token is missing or invalid");
+    }
+
+    pub(super) fn answers(&mut self, status: StatusCode, content: Value) {
+        let response = json!({"description": self.summary, "content": content});
+        self.responses.insert(status.as_str().into(), response);
+    }
+
+    fn refuses(&mut self, status: &str, description: &str) {
+        self.responses
+            .insert(status.into(), json!({"description": description, "content": text()}));
+    }
+}
+
+fn text() -> Value {
+    json!({TEXT: {"schema": {"type": "string"}}})
+}
+
+impl<S> Input for State<S> {}
+impl<T> Input for Path<T> {}
+impl Input for Bytes {}
+impl Input for HeaderMap {}
+
+impl<T: JsonSchema> Input for Json<T> {
+    fn describe(operation: &mut Operation) {
+        operation.body::<T>(true);
+    }
+}
+
+impl<T: JsonSchema> Input for Query<T> {
+    fn describe(operation: &mut Operation) {
+        let query = T::json_schema(operation.schemas);
+        let required = query.get("required").and_then(Value::as_array);
+        for (name, schema) in
+            query.get("properties").and_then(Value::as_object).into_iter().flatten()
+        {
+            let required = required.is_some_and(|all| all.iter().any(|one| one == name));
+            let parameter =
+                json!({"name": name, "in": "query", "required": required, "schema": schema});
+            operation.parameters.push(parameter);
+        }
+    }
+}
+
+impl Input for SignedIn {
+    fn describe(operation: &mut Operation) {
+        operation.needs("token");
+        operation.refuses("403", "The token's holder may not do this");
+    }
+}
+
+impl Input for Auditor {
+    fn describe(operation: &mut Operation) {
+        <SignedIn as Input>::describe(operation);
+    }
+}
+
+/// A route that is open to anyone, and tells more to some.
+impl Input for Result<SignedIn, Refusal> {
+    fn describe(operation: &mut Operation) {
+        operation.security.extend([json!({}), json!({"token": []})]);
+    }
+}
+
+impl<T: Output> Output for Result<T, Refusal> {
+    fn describe(operation: &mut Operation) {
+        T::describe(operation);
+    }
+}
+
+impl<T: JsonSchema> Output for Json<T> {
+    fn describe(operation: &mut Operation) {
+        let schema = operation.schema::<T>();
+        operation.answers(StatusCode::OK, json!({JSON: {"schema": schema}}));
+    }
+}
+
+impl Output for String {
+    fn describe(operation: &mut Operation) {
+        operation.answers(StatusCode::OK, text());
+    }
+}
+
+pub(super) fn document(routes: &[Route]) -> Value {
     let mut schemas = SchemaSettings::draft2020_12()
         .with(|settings| settings.definitions_path = "/components/schemas".into())
         .into_generator();
-    let [record, new_agent, new_key, revocation] = [
-        schemas.subschema_for::<AgentRecord>(),
-        schemas.subschema_for::<NewAgent>(),
-        schemas.subschema_for::<NewKey>(),
-        schemas.subschema_for::<Revocation>(),
-    ]
-    .map(Value::from);
-    let (any, text) = (json!({}), json!({"type": "string"}));
-    let comment = json!({"type": "object", "properties": {"comment": text}});
-    #[rustfmt::skip]
-    let operations = [
-        ("post /v1/agents", "Register an agent", Token, Some(&new_agent), 201, Some((JSON, &record))),
-        ("get /v1/agents/{agentId}", "An agent's record", Anyone, None, 200, Some((JSON, &record))),
-        ("put /v1/agents/{agentId}/key", "Rotate an agent's key", CurrentKey, Some(&new_key), 200, Some((JSON, &record))),
-        ("delete /v1/agents/{agentId}", "Revoke an agent", Token, None, 204, None),
-        ("get /v1/revocations/stream", "Rotations and revocations, from Last-Event-ID on", Anyone, None, 200, Some(("text/event-stream", &revocation))),
-        ("post /v1/hitl/{id}/approve", "Approve a held call", Token, Some(&comment), 200, Some((JSON, &any))),
-        ("post /v1/hitl/{id}/deny", "Deny a held call", Token, Some(&comment), 200, Some((JSON, &any))),
-        ("get /v1/audit", "Audit chains, each closed by a seal", Token, None, 200, Some((LINES, &text))),
-        ("get /v1/audit/key", "The key that seals exports, in PEM", Anyone, None, 200, Some(("text/plain", &text))),
-        ("get /v1/audit/search", "Audit records that match", Token, None, 200, Some((JSON, &any))),
-        ("get /v1/usage", "What each account has spent in 24 hours", Token, None, 200, Some((JSON, &any))),
-        ("get /v1/evidence", "The evidence log, with proofs", Token, None, 200, Some((LINES, &text))),
-        ("get /v1/evidence/passport", "An Agent's ADL passport", Token, None, 200, Some((JSON, &any))),
-        ("get /v1/evidence/record", "A session's ADL enforcement record", Token, None, 200, Some((JSON, &any))),
-        ("get /v1/history", "Who changed what governs an Agent", Token, None, 200, Some((JSON, &any))),
-        ("get /v1/history/manifests", "The objects behind an old revision", Token, None, 200, Some((JSON, &any))),
-        ("get /v1/log/checkpoint", "The log's signed head, and its consistency with an earlier one", Anyone, None, 200, Some((JSON, &any))),
-        ("get /.well-known/did.json", "The authority's DID document", Anyone, None, 200, Some((JSON, &any))),
-        ("get /.well-known/openid-configuration", "OIDC discovery", Anyone, None, 200, Some((JSON, &any))),
-        ("get /.well-known/jwks.json", "The keys of OIDC tokens", Anyone, None, 200, Some((JSON, &any))),
-        ("get /openapi.json", "This document", Anyone, None, 200, Some((JSON, &any))),
-    ];
-    let mut paths = Map::new();
-    for (route, summary, caller, body, status, answer) in operations {
-        let (method, path) = route.split_once(' ').unwrap_or_default();
-        let names = path.split('/').filter_map(|part| part.strip_prefix('{')?.strip_suffix('}'));
-        let content = |kind: &str, schema: &Value| json!({kind: {"schema": schema}});
-        let success = json!({"description": summary, "content": answer.map_or(json!({}), |(kind, schema)| content(kind, schema))});
-        let mut operation = json!({
-            "summary": summary,
-            "parameters": names.map(|name| json!({"name": name, "in": "path", "required": true, "schema": text})).collect::<Vec<_>>(),
-            "security": match caller { Anyone => json!([]), Token => json!([{"token": []}]), CurrentKey => json!([{"aipToken": []}]) },
-            "responses": {status.to_string(): success, "default": {"description": "Why it was refused", "content": content("text/plain", &text)}},
-        });
-        if let (Some(schema), Some(fields)) = (body, operation.as_object_mut()) {
-            fields.insert("requestBody".into(), json!({"content": content(JSON, schema)}));
-        }
-        paths
-            .entry(path)
-            .or_insert(json!({}))
-            .as_object_mut()
-            .map(|methods| methods.insert(method.into(), operation));
+    let mut paths = std::collections::BTreeMap::<_, Map<_, _>>::new();
+    for route in routes {
+        let operation = route.operation(&mut schemas);
+        paths.entry(route.path).or_default().insert(route.method.into(), operation);
     }
     let security = json!({
-        "token": {"type": "http", "scheme": "bearer", "bearerFormat": "JWT"},
-        "aipToken": {"type": "apiKey", "in": "header", "name": "AIP-Token"},
+        "token": {
+            "type": "http", "scheme": "bearer", "bearerFormat": "JWT",
+            "description": "From the cluster, for the audience remit.dev/authority, or from a login. \
+                Through the API server's service proxy, send it in the header Remit-Token instead.",
+        },
+        "aipToken": {
+            "type": "apiKey", "in": "header", "name": "AIP-Token",
+            "description": "Signed with the agent's current key, for the tool aip.rotateKey and the body as arguments.",
+        },
     });
     json!({
         "openapi": "3.1.0",
@@ -84,46 +192,75 @@ pub(super) fn document() -> Value {
     })
 }
 
+impl Route {
+    fn operation(&self, schemas: &mut SchemaGenerator) -> Value {
+        let names =
+            self.path.split('/').filter_map(|part| part.strip_prefix('{')?.strip_suffix('}'));
+        let in_path = |name| json!({"name": name, "in": "path", "required": true, "schema": {"type": "string"}});
+        let mut operation = Operation {
+            schemas,
+            summary: self.summary,
+            parameters: names.map(in_path).collect(),
+            body: None,
+            responses: Map::new(),
+            security: Vec::new(),
+        };
+        self.parts.iter().for_each(|part| part(&mut operation));
+        operation.refuses("default", "Why it was refused");
+        let Operation { summary, parameters, body, responses, security, .. } = operation;
+        let fields = [
+            ("operationId", self.id().into()),
+            ("summary", summary.into()),
+            ("parameters", parameters.into()),
+            ("responses", responses.into()),
+            ("security", security.into()),
+        ];
+        fields.into_iter().chain(body.map(|body: Value| ("requestBody", body))).collect()
+    }
+
+    /// Such as `put_agents_agentId_key`, which lasts as long as the route does.
+    fn id(&self) -> String {
+        let words = self.path.split(|letter: char| !letter.is_ascii_alphanumeric());
+        let words = words.filter(|word| !["", "v1"].contains(word));
+        [self.method].into_iter().chain(words).collect::<Vec<_>>().join("_")
+    }
+}
+
 #[cfg(test)]
 mod tests {
-    use std::collections::BTreeSet;
-    use std::{fs, path::Path};
+    use serde_json::json;
 
-    /// A router cannot be listed, so its source is read.
     #[test]
-    fn it_has_every_public_route_and_no_other() {
-        let source = Path::new(env!("CARGO_MANIFEST_DIR")).join("src");
-        let files = fs::read_dir(source.join("api"))
-            .unwrap()
-            .map(|file| file.unwrap().path())
-            .chain([source.join("api.rs")]);
-        let code: String = files
-            .filter(|file| !file.ends_with("openapi.rs"))
-            .filter_map(|file| fs::read_to_string(file).ok())
-            .collect();
-        let is_internal = |path: &&str| {
-            ["/v1/sync", "/v1/log"].contains(path)
-                || ["/v1/sidecars/", "/v1/holds", "{uuid}"].iter().any(|part| path.contains(part))
-        };
-        let routed: BTreeSet<_> = code
-            .split(".route(")
-            .skip(1)
-            .filter_map(|rest| rest.split('"').nth(1))
-            .filter(|path| !is_internal(path))
-            .collect();
-        let document = super::document();
-        assert_eq!(
-            document["paths"]
-                .as_object()
-                .unwrap()
-                .keys()
-                .map(String::as_str)
-                .collect::<BTreeSet<_>>(),
-            routed
-        );
-        assert!(
-            document["components"]["schemas"]["AgentRecord"]["properties"]["keyHistory"]
-                .is_object()
-        );
+    fn an_operation_says_what_its_handler_takes_and_gives() {
+        let document = crate::api::declared().document();
+        let schema = |name| json!({"$ref": format!("#/components/schemas/{name}")});
+        for (path, pointer, expected) in [
+            (
+                "/v1/agents",
+                "/post/requestBody/content/application~1json/schema",
+                schema("NewAgent"),
+            ),
+            (
+                "/v1/agents",
+                "/post/responses/201/content/application~1json/schema",
+                schema("AgentRecord"),
+            ),
+            ("/v1/agents", "/post/security", json!([{"token": []}])),
+            ("/v1/agents/{agentId}", "/get/security", json!([{}, {"token": []}])),
+            ("/v1/agents/{agentId}", "/delete/responses/204/content", json!({})),
+            ("/v1/agents/{agentId}/key", "/put/operationId", json!("put_agents_agentId_key")),
+            ("/v1/agents/{agentId}/key", "/put/security", json!([{"aipToken": []}])),
+            ("/v1/hitl/{id}/deny", "/post/requestBody/required", json!(false)),
+            ("/v1/revocations/stream", "/get/parameters/0/name", json!("Last-Event-ID")),
+            ("/v1/history", "/get/parameters/0/required", json!(true)),
+            ("/v1/log/checkpoint", "/get/parameters/0/required", json!(false)),
+        ] {
+            assert_eq!(
+                document["paths"][path].pointer(pointer),
+                Some(&expected),
+                "{path} {pointer}"
+            );
+        }
+        assert_eq!(document["paths"].get("/v1/sync"), None);
     }
 }

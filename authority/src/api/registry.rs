@@ -1,31 +1,33 @@
 //! AIP's registry API, and the OIDC issuer's two documents.
 
-use std::sync::Arc;
+use std::convert::Infallible;
 
 use axum::body::Bytes;
-use axum::extract::{Path, State};
-use axum::http::{HeaderMap, StatusCode};
-use axum::response::IntoResponse;
+use axum::extract::{FromRequestParts, Path, State};
+use axum::http::{HeaderValue, request};
+use axum::response::NoContent;
 use axum::response::sse::{Event, KeepAlive, Sse};
 use axum::routing::{get, post, put};
 use axum::{Json, Router};
 use futures::{StreamExt, TryStreamExt, stream};
 use jiff::Timestamp;
 use remit_core::approval::Person;
-use remit_core::messages::AgentName;
 use remit_core::registry::{
-    AgentRecord, NewAgent, NewKey, REGISTRAR_ACCOUNT, ROTATE_TOOL, Signer, Status,
+    AgentRecord, NewAgent, NewKey, REGISTRAR_ACCOUNT, ROTATE_TOOL, Revocation, Signer, Status,
 };
 use remit_protocols::aip::{self, Presented};
 use remit_transport::random;
-use serde_json::Value;
 use uuid::Uuid;
 
+use super::answers::{Created, Events};
 use super::callers::{AgentSidecar, SignedIn};
+use super::openapi::{Input, Operation};
+use super::routes::Routes;
 use super::{Authority, Shared};
 use crate::directory::{host_of, split};
-use crate::oidc;
+use crate::oidc::{Discovery, KeySet};
 use crate::refusal::Refusal;
+use crate::store::keys::{Purpose, jwk};
 use crate::store::{Registered, Store};
 
 const MAX_NAME: usize = 512;
@@ -33,21 +35,65 @@ const MAX_DESCRIPTION: usize = 4096;
 
 type Parts = Path<Vec<String>>;
 
-/// An Agent ID holds a slash, which may be escaped or not.
-pub(super) fn routes() -> Router<Arc<Authority>> {
-    Router::new()
-        .route("/v1/agents", post(register))
-        .route("/v1/agents/{agentId}", get(read).delete(revoke))
+pub(super) fn routes() -> Routes {
+    // An Agent ID holds a slash, which may be escaped or not.
+    let internal = Router::new()
         .route("/v1/agents/{agentId}/{uuid}", get(read).delete(revoke))
-        .route("/v1/agents/{agentId}/key", put(rotate))
         .route("/v1/agents/{agentId}/{uuid}/key", put(rotate))
-        .route("/v1/revocations/stream", get(revocations))
-        .route("/v1/sidecars/{id}/signer", post(signer))
-        .route("/.well-known/openid-configuration", get(discovery))
-        .route(
-            "/.well-known/jwks.json",
-            get(async |State(authority): Shared| Json(authority.oidc.key_set())),
+        .route("/v1/sidecars/{id}/signer", post(signer));
+    Routes::new()
+        .internal(internal)
+        .post("/v1/agents", "Register an agent", register)
+        .get("/v1/agents/{agentId}", "An agent's record", read)
+        .delete("/v1/agents/{agentId}", "Revoke an agent", revoke)
+        .put("/v1/agents/{agentId}/key", "Rotate an agent's key", rotate)
+        .takes::<NewKey>()
+        .get(
+            "/v1/revocations/stream",
+            "Rotations, revocations and kills, as they happen",
+            revocations,
         )
+        .get("/.well-known/openid-configuration", "OIDC discovery", discovery)
+        .get("/.well-known/jwks.json", "The keys of OIDC tokens", oidc_keys)
+}
+
+/// The token in the `AIP-Token` header, not yet verified.
+struct AipToken(Option<Presented>);
+
+impl<S: Sync> FromRequestParts<S> for AipToken {
+    type Rejection = Infallible;
+
+    async fn from_request_parts(parts: &mut request::Parts, _: &S) -> Result<Self, Infallible> {
+        let header = parts.headers.get(aip::HEADER).and_then(|token| token.to_str().ok());
+        Ok(Self(header.and_then(|token| Presented::from_header(token).ok())))
+    }
+}
+
+impl Input for AipToken {
+    fn describe(operation: &mut Operation) {
+        operation.needs("aipToken");
+    }
+}
+
+struct LastEventId(Option<i64>);
+
+impl<S: Sync> FromRequestParts<S> for LastEventId {
+    type Rejection = Refusal;
+
+    async fn from_request_parts(parts: &mut request::Parts, _: &S) -> Result<Self, Refusal> {
+        let read = |id: &HeaderValue| {
+            let id = id.to_str().ok().and_then(|id| id.parse().ok());
+            id.ok_or_else(|| Refusal::Malformed("Last-Event-ID is not one of this stream's".into()))
+        };
+        parts.headers.get("last-event-id").map(read).transpose().map(Self)
+    }
+}
+
+impl Input for LastEventId {
+    fn describe(operation: &mut Operation) {
+        operation
+            .header("Last-Event-ID", "Start after this event, rather than now. 0 gives them all");
+    }
 }
 
 fn ed25519(text: &str) -> Result<[u8; 32], Refusal> {
@@ -82,9 +128,9 @@ impl Authority {
         let Some(mut found) = found.filter(|found| found.public.agent_id == agent_id) else {
             return Ok(None);
         };
-        // A kill can be lifted, so it is read from the bundle and not stored.
-        let agent = found.public.name.parse::<AgentName>().ok().filter(|_| found.is_sidecar);
-        if agent.is_some_and(|agent| self.leases.subject(&agent).killed) {
+        // The store hears of a kill a moment later.
+        let agent = found.is_sidecar.then_some(found.public.name.as_str());
+        if self.directory.kills.read().stop(found.principal.as_deref(), agent) {
             found.public.status = Status::Revoked;
         }
         Ok(Some((id, found)))
@@ -114,16 +160,19 @@ fn unknown() -> Refusal {
     Refusal::NotFound("no agent has that ID".into())
 }
 
-fn revealed(Registered { public, principal, .. }: Registered) -> Json<AgentRecord> {
-    Json(AgentRecord { principal_id: principal.unwrap_or(public.principal_id), ..public })
+fn revealed(Registered { public, principal, .. }: Registered) -> AgentRecord {
+    AgentRecord { principal_id: principal.unwrap_or(public.principal_id), ..public }
 }
 
 async fn register(
     State(authority): Shared,
     SignedIn(person): SignedIn,
     Json(new): Json<NewAgent>,
-) -> Result<impl IntoResponse, Refusal> {
+) -> Result<Created<AgentRecord>, Refusal> {
     authority.speaks_for(&person, Some(&new.principal_id))?;
+    if authority.directory.kills.read().stop(Some(&new.principal_id), None) {
+        return Err(Refusal::Conflict("a KillSwitch stops that principal's agents".into()));
+    }
     let description = new.description.as_ref().map_or(0, String::len);
     if !(1..=MAX_NAME).contains(&new.principal_id.len())
         || new.name.len() > MAX_NAME
@@ -139,7 +188,7 @@ async fn register(
         .store
         .with(move |store| store.enrol(id, host_of(&origin), &new, key, false))
         .await?;
-    Ok((StatusCode::CREATED, revealed(registered)))
+    Ok(Created(revealed(registered)))
 }
 
 async fn read(
@@ -151,13 +200,13 @@ async fn read(
     let may_know = caller
         .and_then(|SignedIn(person)| authority.speaks_for(&person, found.principal.as_deref()))
         .is_ok();
-    Ok(if may_know { revealed(found) } else { Json(found.public) })
+    Ok(Json(if may_know { revealed(found) } else { found.public }))
 }
 
 async fn rotate(
     State(authority): Shared,
     Path(parts): Parts,
-    headers: HeaderMap,
+    AipToken(token): AipToken,
     body: Bytes,
 ) -> Result<Json<AgentRecord>, Refusal> {
     let (id, found) = authority.changeable(&parts).await?;
@@ -167,9 +216,6 @@ async fn rotate(
     let hash = aip::arguments_hash(
         remit_protocols::json::Json::parse(&body).map_err(|error| malformed(&error))?,
     );
-    let token = headers
-        .get(aip::HEADER)
-        .and_then(|token| Presented::from_header(token.to_str().ok()?).ok());
     let is_proof = |token: &Presented| {
         (&token.agent_id, token.tool.as_str(), &token.arguments_hash)
             == (&found.public.agent_id, ROTATE_TOOL, &hash)
@@ -189,26 +235,18 @@ async fn revoke(
     State(authority): Shared,
     SignedIn(person): SignedIn,
     Path(parts): Parts,
-) -> Result<StatusCode, Refusal> {
+) -> Result<NoContent, Refusal> {
     let (id, found) = authority.changeable(&parts).await?;
     authority.speaks_for(&person, found.principal.as_deref())?;
-    authority.amend(move |store| store.revoke(id)).await.map(|()| StatusCode::NO_CONTENT)
+    authority.amend(move |store| store.revoke(id)).await.map(|()| NoContent)
 }
 
 async fn revocations(
     State(authority): Shared,
-    headers: HeaderMap,
-) -> Result<impl IntoResponse, Refusal> {
+    LastEventId(seen): LastEventId,
+) -> Result<Events<Revocation>, Refusal> {
     let changed = authority.directory.changed.subscribe();
     let latest = authority.store.with(Store::last_revocation).await?;
-    let seen = headers
-        .get("last-event-id")
-        .map(|id| id.to_str().ok().and_then(|id| id.parse::<i64>().ok()));
-    let seen = seen
-        .map(|id| {
-            id.ok_or_else(|| Refusal::Malformed("Last-Event-ID is not one of this stream's".into()))
-        })
-        .transpose()?;
     // After a restore the client may be ahead, and then needs everything.
     let start = seen.map_or(latest, |seen| if seen > latest { 0 } else { seen });
     let shutdown = authority.shutdown.clone();
@@ -218,7 +256,7 @@ async fn revocations(
                 let events =
                     authority.store.with(move |store| store.revocations_after(last)).await?;
                 if let Some(&(last, _)) = events.last() {
-                    let event = |(id, data): (i64, remit_core::registry::Revocation)| {
+                    let event = |(id, data): (i64, Revocation)| {
                         Event::default()
                             .id(id.to_string())
                             .event(&data.kind)
@@ -236,7 +274,8 @@ async fn revocations(
     // An ID at once, so that a client that is cut off before the first event can still catch up.
     let events =
         stream::iter([Ok(Event::default().id(start.to_string()))]).chain(batches.try_flatten());
-    Ok(Sse::new(events.take_until(shutdown.cancelled_owned())).keep_alive(KeepAlive::default()))
+    let events = Sse::new(events.take_until(shutdown.cancelled_owned()));
+    Ok(Events::new(events.keep_alive(KeepAlive::default())))
 }
 
 /// Whether a sidecar may believe a token that its agent signed as `agent_id`.
@@ -260,6 +299,11 @@ async fn signer(
     }))
 }
 
-async fn discovery(State(authority): Shared) -> Result<Json<Value>, Refusal> {
-    Ok(Json(oidc::discovery(&authority.directory.origin()?)))
+async fn discovery(State(authority): Shared) -> Result<Json<Discovery>, Refusal> {
+    authority.directory.origin().map(Discovery::of).map(Json)
+}
+
+async fn oidc_keys(State(authority): Shared) -> Json<KeySet> {
+    let points = authority.store.published(Purpose::Oidc);
+    Json(KeySet { keys: points.iter().map(|point| jwk(point)).collect() })
 }

@@ -1,7 +1,12 @@
 CREATE TABLE signing_keys (
   id INTEGER PRIMARY KEY,
-  seed BLOB NOT NULL,
-  created TEXT NOT NULL
+  purpose TEXT NOT NULL,
+  -- `next`, `signs` or `retired`, and since when, in seconds since 1970.
+  phase TEXT NOT NULL,
+  since INTEGER NOT NULL,
+  public BLOB NOT NULL,
+  -- An Ed25519 seed or a P-256 key in PKCS #8. Null once it is retired.
+  secret BLOB
 ) STRICT;
 
 -- One row for each sidecar, which is also the head of its audit chain.

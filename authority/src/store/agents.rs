@@ -4,7 +4,8 @@ use aws_lc_rs::hmac;
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD as BASE64URL;
 use jiff::Timestamp;
-use remit_core::registry::{AgentRecord, HeldKey, NewAgent, Revocation, Status};
+use remit_core::registry::{AgentRecord, HeldKey, Kills, NewAgent, Revocation, Status};
+use remit_transport::random;
 use rusqlite::{Connection, OptionalExtension};
 use uuid::Uuid;
 
@@ -40,21 +41,15 @@ impl Store {
         key: [u8; 32],
         is_sidecar: bool,
     ) -> Result<Registered, Refusal> {
-        // Keyed, so that nobody can confirm a guess at who a principal is.
-        let secret = hmac::sign(
-            &hmac::Key::new(hmac::HMAC_SHA256, self.key.as_bytes()),
-            b"remit.dev/pseudonyms/v1",
-        );
-        let pseudonym = hmac::sign(
-            &hmac::Key::new(hmac::HMAC_SHA256, secret.as_ref()),
-            new.principal_id.as_bytes(),
-        );
         self.write(|db| {
+            // A sidecar whose Agent is gone has no principal to state, and keeps the one that it had.
             let added = db.execute(
-                "INSERT INTO agents VALUES (?, ?, ?, ?, ?, ?, ?, ?, NULL)
-                 ON CONFLICT DO UPDATE SET revoked = NULL, principal = excluded.principal, pseudonym = excluded.pseudonym
+                "INSERT INTO agents VALUES (?, ?, ?, ?, ?, ?, ?, ?, NULL, 0)
+                 ON CONFLICT DO UPDATE SET revoked = NULL,
+                   pseudonym = CASE excluded.principal WHEN '' THEN pseudonym ELSE excluded.pseudonym END,
+                   principal = CASE excluded.principal WHEN '' THEN principal ELSE excluded.principal END
                  WHERE is_sidecar AND excluded.is_sidecar",
-                (id.to_string(), host, is_sidecar, &new.principal_id, BASE64URL.encode(pseudonym), &new.name, &new.description, now()),
+                (id.to_string(), host, is_sidecar, &new.principal_id, pseudonym(db, &new.principal_id)?, &new.name, &new.description, now()),
             )?;
             if added == 0 {
                 return Err(Refusal::Conflict(format!("{id} is another agent's")));
@@ -111,13 +106,35 @@ impl Store {
                     "UPDATE agent_keys SET revoked = ? WHERE agent = ? AND revoked IS NULL",
                     (now, &id),
                 )?;
-                db.execute(
-                    "INSERT INTO revocations VALUES (NULL, ?, 'revocation', ?)",
-                    (&id, now),
-                )?;
+                announce(db, &id, "revocation", now)?;
             }
             Ok(())
         })
+    }
+
+    /// Announces each record that `kills` has reached or left since this was last called.
+    pub(crate) fn mark_killed(&self, kills: &Kills) -> Result<(), Refusal> {
+        self.write(|db| {
+            let active = "SELECT id, principal, CASE WHEN is_sidecar THEN name END, killed FROM agents WHERE revoked IS NULL";
+            let active: Vec<(String, Option<String>, Option<String>, bool)> =
+                db.prepare(active)?.query_map([], |row| row.try_into())?.collect::<Result<_, _>>()?;
+            for (id, principal, agent, was_killed) in active {
+                let killed = kills.stop(principal.as_deref(), agent.as_deref());
+                if killed != was_killed {
+                    db.execute("UPDATE agents SET killed = ? WHERE id = ?", (killed, &id))?;
+                    announce(db, &id, if killed { "revocation" } else { "reinstatement" }, now())?;
+                }
+            }
+            Ok(())
+        })
+    }
+
+    pub(crate) fn active_sidecars(&self) -> Result<Vec<Uuid>, Refusal> {
+        let db = self.connection.lock();
+        let mut query =
+            db.prepare_cached("SELECT id FROM agents WHERE is_sidecar = 1 AND revoked IS NULL")?;
+        let ids: Vec<String> = query.query_map([], |row| row.get(0))?.collect::<Result<_, _>>()?;
+        Ok(ids.iter().filter_map(|id| id.parse().ok()).collect())
     }
 
     pub(crate) fn last_revocation(&self) -> Result<i64, Refusal> {
@@ -152,25 +169,30 @@ impl Store {
         let forget = "UPDATE agents SET principal = NULL, name = '', description = NULL WHERE principal IS NOT NULL AND revoked < ?";
         self.write(|db| Ok(db.execute(forget, [before.as_microsecond()]).map(drop)?))
     }
+}
 
-    /// The key that signs OIDC tokens. `fresh` becomes it if there is none.
-    pub(crate) fn oidc_key(&self, fresh: &[u8]) -> Result<Vec<u8>, Refusal> {
-        self.write(|db| {
-            db.execute("INSERT OR IGNORE INTO oidc_keys VALUES (1, ?)", [fresh])?;
-            Ok(db.query_row(
-                "SELECT document FROM oidc_keys ORDER BY id DESC LIMIT 1",
-                [],
-                |row| row.get(0),
-            )?)
-        })
-    }
+/// Keyed, so that nobody can confirm a guess at who a principal is.
+pub(super) fn pseudonym(db: &Connection, principal: &str) -> Result<String, Refusal> {
+    db.execute(
+        "INSERT INTO pseudonym_key VALUES (1, ?) ON CONFLICT DO NOTHING",
+        [random::bytes::<32>()?],
+    )?;
+    let secret: [u8; 32] =
+        db.query_row("SELECT secret FROM pseudonym_key", [], |row| row.get(0))?;
+    Ok(BASE64URL
+        .encode(hmac::sign(&hmac::Key::new(hmac::HMAC_SHA256, &secret), principal.as_bytes())))
+}
+
+fn announce(db: &Connection, agent: &str, kind: &str, now: i64) -> Result<(), Refusal> {
+    db.execute("INSERT INTO revocations VALUES (NULL, ?, ?, ?)", (agent, kind, now))?;
+    Ok(())
 }
 
 fn replace_key(
     db: &Connection,
     id: Uuid,
     key: [u8; 32],
-    announce: bool,
+    had_one: bool,
 ) -> Result<Registered, Refusal> {
     let (agent, now) = (id.to_string(), now());
     db.execute(
@@ -178,8 +200,8 @@ fn replace_key(
         (now, &agent),
     )?;
     db.execute("INSERT INTO agent_keys VALUES (NULL, ?, ?, ?, NULL)", (&agent, key, now))?;
-    if announce {
-        db.execute("INSERT INTO revocations VALUES (NULL, ?, 'rotation', ?)", (&agent, now))?;
+    if had_one {
+        announce(db, &agent, "rotation", now)?;
     }
     read(db, id)?.ok_or_else(|| Refusal::Store("a record has vanished".into()))
 }
@@ -197,7 +219,7 @@ fn read(db: &Connection, id: Uuid) -> Result<Option<Registered>, Refusal> {
         active_from: moment(from),
         revoked_at: revoked.map(moment),
     };
-    let find = "SELECT host || '/' || id, pseudonym, name, description, created, revoked IS NOT NULL, principal, is_sidecar FROM agents WHERE id = ?";
+    let find = "SELECT host || '/' || id, pseudonym, name, description, created, revoked IS NOT NULL OR killed, principal, is_sidecar FROM agents WHERE id = ?";
     let found = db.prepare_cached(find)?.query_row([id.to_string()], |row| {
         let public = AgentRecord {
             agent_id: row.get(0)?,
@@ -217,6 +239,49 @@ fn read(db: &Connection, id: Uuid) -> Result<Option<Registered>, Refusal> {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_kill_is_announced_once_for_each_record_that_it_reaches_and_again_when_it_is_lifted() {
+        let dir = tempfile::tempdir().unwrap();
+        let store = Store::open(dir.path()).unwrap();
+        let enrol = |id, principal: &str, is_sidecar| {
+            let new = NewAgent {
+                public_key: String::new(),
+                principal_id: principal.into(),
+                name: "support/triage".into(),
+                description: None,
+            };
+            store.enrol(Uuid::from_u128(id), "r", &new, [1; 32], is_sidecar).unwrap()
+        };
+        enrol(1, "ada", true);
+        enrol(2, "ada", false);
+        enrol(3, "bob", false);
+        enrol(4, "ada", true);
+        store.revoke(Uuid::from_u128(4)).unwrap();
+        assert_eq!(store.active_sidecars().unwrap(), [Uuid::from_u128(1)]);
+        assert_eq!(enrol(1, "", true).principal.as_deref(), Some("ada"));
+
+        for (kills, expected) in [
+            (r#"{"agents": ["support/triage"]}"#, "1 revocation"),
+            (r#"{"agents": ["support/triage"]}"#, ""),
+            (r#"{"principals": ["bob"]}"#, "1 reinstatement, 3 revocation"),
+            (r#"{"all": true}"#, "1 revocation, 2 revocation"),
+            ("{}", "1 reinstatement, 2 reinstatement, 3 reinstatement"),
+        ] {
+            let last = store.last_revocation().unwrap();
+            store.mark_killed(&serde_json::from_str(kills).unwrap()).unwrap();
+            let told = |(_, event): (_, Revocation)| {
+                let id = crate::directory::split(&event.agent_id).unwrap().1;
+                let status = store.agent(id).unwrap().unwrap().public.status;
+                assert_eq!(status == Status::Revoked, event.kind == "revocation");
+                format!("{} {}", id.as_u128(), event.kind)
+            };
+            let mut events: Vec<_> =
+                store.revocations_after(last).unwrap().into_iter().map(told).collect();
+            events.sort();
+            assert_eq!(events.join(", "), expected, "{kills}");
+        }
+    }
 
     #[test]
     fn only_a_revoked_record_is_pseudonymised_and_it_keeps_its_keys() {

@@ -10,8 +10,11 @@ CREATE TABLE agents (
   name TEXT NOT NULL,
   description TEXT,
   created INTEGER NOT NULL,
-  revoked INTEGER
+  revoked INTEGER,
+  -- Whether the stream has said that a kill stops it. Unlike `revoked`, this is lifted.
+  killed INTEGER NOT NULL DEFAULT 0
 ) STRICT;
+CREATE INDEX active_agents ON agents (is_sidecar) WHERE revoked IS NULL;
 CREATE INDEX agents_to_pseudonymise ON agents (revoked) WHERE principal IS NOT NULL;
 
 CREATE TABLE agent_keys (
@@ -30,5 +33,5 @@ CREATE TABLE revocations (
   at INTEGER NOT NULL
 ) STRICT;
 
--- PKCS #8, P-256. Stock JWT libraries and clouds take ES256 where many do not take EdDSA.
-CREATE TABLE oidc_keys (id INTEGER PRIMARY KEY, document BLOB NOT NULL) STRICT;
+-- The key of principals' pseudonyms. It never changes, or one principal would look like several.
+CREATE TABLE pseudonym_key (id INTEGER PRIMARY KEY, secret BLOB NOT NULL) STRICT;

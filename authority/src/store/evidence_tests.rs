@@ -53,7 +53,7 @@ fn revision(revision: u64) -> Submission {
 fn export(store: &Store, selection: Selection) -> Vec<String> {
     let contents = store.contents(selection).unwrap();
     let (mut text, mut done) =
-        (serde_json::to_vec(&Signed::new(&contents, store.key()).unwrap()).unwrap(), 0);
+        (serde_json::to_vec(&Signed::new(&contents, &store.key()).unwrap()).unwrap(), 0);
     text.push(b'\n');
     while let (lines, count @ 1..) = store.lines(&contents, done).unwrap() {
         text.extend(lines);

@@ -65,11 +65,9 @@ impl Store {
     pub(crate) fn log(&self, submissions: &[Submission]) -> Result<(), Refusal> {
         let signed = |mut submission: Submission| {
             if let Event::Revision { passport, .. } = &mut submission.event {
-                *passport = passport::sign(
-                    passport.take(),
-                    self.key.verifying_key().as_bytes(),
-                    &self.signer(),
-                );
+                let key = self.key();
+                let sign = |message: &[u8]| key.sign(message).to_bytes();
+                *passport = passport::sign(passport.take(), key.verifying_key().as_bytes(), &sign);
             }
             submission
         };
@@ -78,7 +76,8 @@ impl Store {
     }
 
     pub(super) fn signer(&self) -> impl Fn(&[u8]) -> [u8; 64] {
-        |message| self.key.sign(message).to_bytes()
+        let key = self.key();
+        move |message| key.sign(message).to_bytes()
     }
 
     pub(crate) fn settings(&self) -> Result<Option<Settings>, Refusal> {
@@ -108,7 +107,7 @@ impl Store {
         let db = self.connection.lock();
         let checkpoint = Nodes(&db).checkpoint()?;
         let proof = Nodes(&db).consistency(earlier, checkpoint.size)?;
-        Ok(Consistency { checkpoint: Signed::new(&checkpoint, &self.key)?, earlier: None, proof })
+        Ok(Consistency { checkpoint: Signed::new(&checkpoint, &self.key())?, earlier: None, proof })
     }
 
     pub(crate) fn contents(&self, selection: Selection) -> Result<Contents, Refusal> {

@@ -268,8 +268,10 @@ impl Store {
         let (Some(record), true) = (&sealed.record, nonce.is_some()) else {
             return Ok(sealed.record);
         };
-        let (header, events) = record::open(record, Some(self.key.verifying_key().as_bytes()))
-            .map_err(Refusal::Store)?;
+        let opened =
+            |key: &ed25519_dalek::VerifyingKey| record::open(record, Some(key.as_bytes())).ok();
+        let (header, events) = (self.public_keys().iter().find_map(opened))
+            .ok_or_else(|| Refusal::Store("a stored record is not as it was sealed".into()))?;
         Ok(Some(record::seal(
             &Header { nonce, iat: Timestamp::now(), ..header },
             &events,

@@ -8,7 +8,7 @@ use uuid::Uuid;
 use super::{Decision, Record};
 use crate::pattern::Glob;
 
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize, schemars::JsonSchema)]
 pub struct Search {
     pub namespace: Option<String>,
     /// A name, or `namespace/name`.
@@ -16,8 +16,11 @@ pub struct Search {
     pub decision: Option<Decision>,
     pub action: Option<Glob>,
     /// Finds the records that follow this one too.
+    #[schemars(with = "Option<String>")]
     pub event: Option<Uuid>,
+    #[schemars(with = "Option<String>")]
     pub since: Option<Timestamp>,
+    #[schemars(with = "Option<String>")]
     pub until: Option<Timestamp>,
     /// [`Found::reached`] of the page before, to go on towards newer or older records.
     pub after: Option<i64>,
@@ -36,8 +39,9 @@ impl Search {
     }
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, schemars::JsonSchema)]
 pub struct Found {
+    #[schemars(with = "Vec<serde_json::Map<String, serde_json::Value>>")]
     pub records: Vec<Box<RawValue>>,
     /// How far this page got, and where the store ends.
     pub reached: i64,

@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 use crate::units::{Duration, Usd};
 
 /// What a budget counts.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, schemars::JsonSchema)]
 pub enum Dimension {
     #[serde(rename = "tokens")]
     Tokens,
@@ -50,7 +50,9 @@ impl Dimension {
 }
 
 /// Some of each [`Dimension`]. Sums and differences stop at the ends of the range.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, schemars::JsonSchema,
+)]
 #[serde(default, rename_all = "camelCase")]
 pub struct Amounts {
     pub tokens: u64,

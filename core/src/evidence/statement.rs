@@ -15,7 +15,7 @@ pub trait Statement: Serialize + DeserializeOwned {
 }
 
 /// The signature covers `type`, a newline, and the canonical form of `statement`.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, schemars::JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Signed {
     #[serde(rename = "type")]
@@ -77,15 +77,17 @@ impl Statement for Checkpoint {
 }
 
 /// Which entries an export is to hold. Times are those of logging; `until` is not included.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, schemars::JsonSchema)]
 pub struct Selection {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub namespace: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub agent: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(with = "Option<String>")]
     pub since: Option<Timestamp>,
     #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(with = "Option<String>")]
     pub until: Option<Timestamp>,
 }
 
@@ -115,13 +117,14 @@ impl Statement for Contents {
 }
 
 /// A checkpoint, and the proof that it only adds to an earlier one.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, schemars::JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Consistency {
     pub checkpoint: Signed,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub earlier: Option<Signed>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(with = "Vec<String>")]
     pub proof: Vec<Hash>,
 }
 

@@ -52,6 +52,9 @@ pub struct GovernorSpec {
     pub lease: Option<Duration>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub identity: Option<Identity>,
+    /// How often the built-in CA and every signing key are replaced: at least twice the lifetime of an SVID, and at most 1825d. Default: 365d.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub key_rotation: Option<Duration>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub authority: Option<AuthoritySettings>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -146,9 +149,6 @@ pub struct BuiltinIdentity {
     /// How long an SVID is valid, from 10s to 7d. Default: 1h.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub lifetime: Option<Duration>,
-    /// How often the CA is replaced: at least twice the lifetime, and at most 1825d. Default: 365d.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub ca_rotation: Option<Duration>,
 }
 
 /// The service that holds the state that outlives a pod.
@@ -289,10 +289,8 @@ impl GovernorSpec {
             .unwrap_or(Duration::from_secs(3600))
     }
 
-    pub fn ca_rotation(&self) -> Duration {
-        let stated =
-            self.identity.as_ref().and_then(|identity| identity.builtin.as_ref()?.ca_rotation);
-        stated.unwrap_or(Duration::from_secs(365 * 86_400))
+    pub fn key_rotation(&self) -> Duration {
+        self.key_rotation.unwrap_or(Duration::from_secs(365 * 86_400))
     }
 
     pub fn cert_manager(&self) -> Option<&CertManagerIdentity> {
@@ -354,10 +352,10 @@ impl GovernorSpec {
                 "10s and 7d",
             ),
             (
-                "identity.builtin.caRotation",
+                "keyRotation",
                 (2 * seconds(self.svid_lifetime())..=1825 * 86_400)
-                    .contains(&seconds(self.ca_rotation())),
-                "twice the lifetime and 1825d",
+                    .contains(&seconds(self.key_rotation())),
+                "twice the lifetime of an SVID and 1825d",
             ),
             (
                 "sidecar.maxBodySize",

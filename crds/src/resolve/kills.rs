@@ -1,5 +1,5 @@
 use crate::{Key, Kind, Object, Snapshot, kinds::KillSwitchSpec};
-use remit_core::source::Sourced;
+use remit_core::{bundle::Bundle, source::Sourced};
 
 impl Object {
     /// Each `namespace/name` that a KillSwitch's status lists.
@@ -16,6 +16,17 @@ impl Snapshot {
             let spec = object.kill_switch().filter(|_| self.stops(object, agent))?;
             Some(Sourced::new(spec.reason.clone(), object.key.source().at("spec.target")))
         })
+    }
+
+    /// For the pods of an Agent that is deleted, if it is killed. In Monitor mode nothing else would stop them.
+    pub fn bundle_of_killed(&self, agent: &Key) -> Option<Bundle> {
+        let killed = Some(self.kill(agent)?);
+        let metadata = serde_json::json!({"namespace": agent.namespace, "name": agent.name});
+        let blank = serde_json::json!({"apiVersion": crate::API_VERSION, "kind": "Agent", "metadata": metadata});
+        // Alone, it resolves to a bundle that grants nothing.
+        let alone = Self::from_iter(Object::read(blank).ok()?);
+        let blank = alone.agent(&agent.namespace, &agent.name, jiff::Timestamp::UNIX_EPOCH)?;
+        Some(Bundle { killed, ..blank.bundle(self.governor(), 0) })
     }
 
     /// Whether an Agent lies beneath a KillSwitch's target, or once did: editing a parent or principal lifts nothing.
@@ -71,6 +82,13 @@ mod tests {
         );
         switch.status = json!({"agents": ["team/moved"]});
         let snapshot = Snapshot::from_iter([switch]);
+        assert_eq!(
+            ["moved", "other"].map(|name| {
+                let bundle = snapshot.bundle_of_killed(&Key::agent("team", name))?;
+                Some((bundle.killed?.value, bundle.unresolved.is_some(), bundle.agent))
+            }),
+            [Some(("r".into(), true, "moved".into())), None]
+        );
         assert_eq!(
             ["moved", "other"].map(|name| snapshot.kill(&Key::agent("team", name)).is_some()),
             [true, false]

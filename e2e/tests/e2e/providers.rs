@@ -167,7 +167,7 @@ mod alone {
         let _short =
             Settings::set(json!({"identity": {"builtin": {"lifetime": "20s"}}, "lease": "20s"}));
         let probe = Probe::start("rotation");
-        let _rotating = Settings::set(json!({"identity": {"builtin": {"caRotation": "50s"}}}));
+        let _rotating = Settings::set(json!({"keyRotation": "50s"}));
         let steady = || {
             assert!(probe.gets_through());
             probe.namespace.dry_run(&Probe::pod("second").to_string()).success();

@@ -7,7 +7,6 @@ use jiff::Timestamp;
 use kube::runtime::events::EventType;
 use remit_core::mandate::Mode;
 use remit_core::pod::{BUNDLE_FILE, Capture, bundle_config_map};
-use remit_core::signed::KeySet;
 use remit_core::stamp::{Stamp, VerifiedImage};
 use remit_crds::kinds::{AgentStatus, EffectiveLimit, ImageStatus, PodCounts};
 use remit_crds::{Key, Object, ResolvedAgent};
@@ -16,6 +15,7 @@ use serde_json::{Value, json};
 use super::{egress, spire};
 use crate::bundles::Signed;
 use crate::context::Context;
+use crate::rotation::InForce;
 use crate::status::{self, Health};
 
 /// The most verified images that a status remembers. The newest stay.
@@ -77,7 +77,7 @@ pub(super) async fn reconcile(context: &Context, key: &Key) -> anyhow::Result<()
         capture: Some(agent.namespace.capture),
         effective: EffectiveLimit::of(&signed.bundle.chain),
         revision: Some(revision),
-        images: verified_images(object, &stamps, &context.keys.stamps),
+        images: verified_images(object, &stamps, &context.keys.in_force()),
         pods: Some(PodCounts { total, current: context.bundles.running(key).min(total - loose) }),
     };
     let halted = halted
@@ -145,11 +145,14 @@ async fn confine(
 }
 
 /// The proofs in the status, and any newer ones in pods' stamps, the newest first.
-fn verified_images(agent: &Object, stamps: &[&Stamp], stamp_keys: &KeySet) -> Vec<ImageStatus> {
+fn verified_images(agent: &Object, stamps: &[&Stamp], keys: &InForce) -> Vec<ImageStatus> {
     let known = agent.status.get("images").and_then(Value::as_array).into_iter().flatten();
     let read = |proofs: BTreeSet<&str>| {
         let images = proofs.into_iter().filter_map(|proof| {
-            Some((stamp_keys.verify::<VerifiedImage>(proof).ok()?, proof.to_owned()))
+            // Signed again, so that it outlasts the key that first signed it.
+            let image: VerifiedImage = keys.stamp_keys.verify(proof).ok()?;
+            let proof = keys.stamp.sign(&image).ok()?;
+            Some((image, proof))
         });
         images
             .filter(|(image, _)| {

@@ -88,17 +88,21 @@ pub(super) fn installed(context: &Context, mut object: Value) -> Value {
 async fn certify(context: &Context) -> anyhow::Result<()> {
     let Context { keys, config, .. } = context;
     let trust_domain = context.cache.read().governor().trust_domain().to_owned();
-    let ca = keys.ca();
-    context.own.renew_if_due(&ca, &config.namespace, &trust_domain)?;
+    let keys = keys.in_force();
+    let ca = &keys.ca;
+    context.own.renew_if_due(ca, &config.namespace, &trust_domain)?;
     let trust = Trust {
         ca: ca.trusted().into(),
-        bundle_keys: keys.bundle_keys(),
+        bundle_keys: keys.bundle_keys.clone(),
         trust_domain,
         ..Trust::default()
     }
     .endorsed_by(&keys.bundle);
-    let for_webhook =
-        [("stamp.key", keys.stamp_seed.clone()), ("trust.json", serde_json::to_string(&trust)?)];
+    let for_webhook = [
+        ("stamp.key", keys.stamp_seed.clone()),
+        ("stamp-keys.json", serde_json::to_string(&keys.stamp_keys)?),
+        ("trust.json", serde_json::to_string(&trust)?),
+    ];
     for (component, mut files) in
         [("webhook", Files::from(for_webhook)), ("authority", Files::new())]
     {
@@ -128,8 +132,9 @@ async fn certify(context: &Context) -> anyhow::Result<()> {
 }
 
 async fn register(context: &Context) -> anyhow::Result<()> {
-    let (wanted, ca) =
-        (Registration::new(&context.cache.read(), &context.config.namespace), context.keys.ca());
+    let wanted = Registration::new(&context.cache.read(), &context.config.namespace);
+    let keys = context.keys.in_force();
+    let ca = &keys.ca;
     // Validation first: in between, a pod is refused for lack of a sidecar, rather than admitted unchecked.
     let applied = async {
         context.validating.ensure(installed(context, wanted.validating(ca.trusted()))).await?;

@@ -4,11 +4,12 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures::future::join_all;
 use jiff::Timestamp;
 use kube::runtime::events::EventType;
 use remit_core::mandate::Mode;
 use remit_core::messages::OPERATOR_SILENCE;
-use remit_crds::kinds::{Confirmations, KillSwitchSpec, KillSwitchStatus};
+use remit_crds::kinds::{Confirmations, KillSwitchSpec, KillSwitchStatus, NotifyTarget};
 use remit_crds::{Change, Key, Kind, Object};
 
 use crate::context::Context;
@@ -18,9 +19,13 @@ use crate::status::{self, Health};
 const PODS_NAMED: usize = 20;
 /// While any sidecar is unconfirmed, to notice its lease end.
 const LOOK_AGAIN: Duration = Duration::from_secs(2);
+/// Before each attempt. They are short, since notices go out in order.
+const NOTICE_PAUSES: [Duration; 3] =
+    [Duration::ZERO, Duration::from_secs(1), Duration::from_secs(2)];
 
 pub(super) async fn reconcile(context: &Context, key: &Key) -> anyhow::Result<()> {
-    let Some(object) = context.cache.read().get(key).cloned() else { return Ok(()) };
+    let object = context.cache.read().get(key).cloned();
+    let Some(object) = object else { return context.bundles.refresh_deleted(context) };
     let mut sidecars = BTreeMap::new();
     let stopped = stopped_agents(context, &object);
     for agent in &stopped {
@@ -89,11 +94,10 @@ fn confirmations(context: &Context, agent: &Key) -> anyhow::Result<Vec<(String, 
             .namespace(&agent.namespace)
             .map_or(Mode::Enforce, |namespace| namespace.mode()),
     };
-    // In Monitor mode a sidecar outlives its lease, and one whose Agent is deleted gets no bundle either.
+    // In Monitor mode a sidecar outlives its lease.
     let lease_lost =
         mode == Mode::Enforce && unchanged_for > context.bundles.longest_lease() + OPERATOR_SILENCE;
-    let believed =
-        |current: bool| lease_lost || (current && (resolved.is_some() || mode == Mode::Enforce));
+    let believed = |current: bool| lease_lost || current;
 
     let mut pods = context.pods.within(&agent.namespace);
     pods.retain(|(_, pod)| pod.stamp.as_ref().is_ok_and(|stamp| stamp.agent == agent.name));
@@ -130,13 +134,23 @@ pub(super) async fn announce(context: &Context) {
             ("target", target),
             ("reason", spec.reason),
             ("requestedBy", spec.requested_by.unwrap_or_default()),
+            ("confirmedBy", spec.confirmed_by.unwrap_or_default()),
         ];
         let notice = Notice { kind, title: format!("{key} {state}"), fields };
         let targets = context.cache.read().governor().notify.clone();
-        for target in &targets {
-            if let Err(error) = notice.send(context, target).await {
-                tracing::warn!(%key, target = target.name, error = format!("{error:#}"), "cannot announce a kill");
-            }
-        }
+        join_all(targets.iter().map(|target| tell(context, &notice, target))).await;
+    }
+}
+
+async fn tell(context: &Context, notice: &Notice, target: &NotifyTarget) {
+    for pause in NOTICE_PAUSES {
+        tokio::time::sleep(pause).await;
+        let Err(error) = notice.send(context, target).await else { return };
+        tracing::warn!(
+            notice = notice.title,
+            target = target.name,
+            error = format!("{error:#}"),
+            "cannot announce a kill"
+        );
     }
 }

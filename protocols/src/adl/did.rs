@@ -23,14 +23,17 @@ pub fn host(did: &str) -> Option<String> {
 }
 
 /// What is served at `/.well-known/did.json`.
-pub fn document(did: &str, key: &Key) -> Value {
-    let id = format!("{did}#key-1");
-    let jwk = json!({"kty": "OKP", "crv": "Ed25519", "x": BASE64URL.encode(key)});
+pub fn document(did: &str, keys: &[Key]) -> Value {
+    let id = |key: &Key| format!("{did}#{}", BASE64URL.encode(key));
+    let method = |key: &Key| {
+        let jwk = json!({"kty": "OKP", "crv": "Ed25519", "x": BASE64URL.encode(key)});
+        json!({"id": id(key), "type": "JsonWebKey2020", "controller": did, "publicKeyJwk": jwk})
+    };
     json!({
         "@context": ["https://www.w3.org/ns/did/v1", "https://w3id.org/security/suites/jws-2020/v1"],
         "id": did,
-        "verificationMethod": [{"id": id, "type": "JsonWebKey2020", "controller": did, "publicKeyJwk": jwk}],
-        "assertionMethod": [id],
+        "verificationMethod": keys.iter().map(method).collect::<Vec<_>>(),
+        "assertionMethod": keys.iter().map(id).collect::<Vec<_>>(),
     })
 }
 

@@ -91,13 +91,14 @@ impl Operator {
 
     async fn pass(&self) -> anyhow::Result<(reqwest::Client, Duration)> {
         let key = KeyPair::generate()?;
-        let SvidResponse { certificate, lifetime_seconds, roots } =
+        let SvidResponse { certificate, lifetime_seconds, roots, bundle_keys } =
             self.certify("/v1/pass", &key).await?;
         let client = tls::client(
             &roots,
             Some(&Credential { certificate, key: key.serialize_pem() }),
             self.lookup.clone(),
         )?;
+        replace_file(&self.config.latest_bundle_keys(), &serde_json::to_vec(&bundle_keys)?)?;
         replace_file(&self.latest_roots(), roots.as_bytes())?;
         Ok((client, Duration::from_secs(lifetime_seconds)))
     }

@@ -12,7 +12,8 @@ use anyhow::{Context, anyhow, ensure};
 use remit_core::audit::sha256_hex;
 use remit_core::bundle::Bundle;
 use remit_core::messages::{LeaseRequest, LeaseResponse};
-use remit_core::{pod, signed};
+use remit_core::pod;
+use remit_core::signed::{self, KeySet};
 use tokio::sync::watch;
 
 use super::Config;
@@ -133,7 +134,10 @@ impl Holder {
     }
 
     fn verify(&self, signed: &str) -> anyhow::Result<Bundle> {
-        let bundle: Bundle = self.config.trust.bundle_keys.verify(signed)?;
+        let latest = fs::read(self.config.latest_bundle_keys()).ok();
+        let latest: Option<KeySet> = latest.and_then(|keys| serde_json::from_slice(&keys).ok());
+        let bundle: Bundle =
+            latest.as_ref().unwrap_or(&self.config.trust.bundle_keys).verify(signed)?;
         let agent = &self.config.agent;
         ensure!(
             bundle.namespace == agent.namespace && bundle.agent == agent.name,
@@ -161,12 +165,16 @@ impl Holder {
 
     fn adopt(&mut self, bundle: Bundle, signed: &str, lease: Option<Lease>) {
         let hash = Some(sha256_hex(signed.as_bytes()));
-        let new = (hash != self.hash).then(|| Arc::new(bundle));
+        if hash != self.hash
+            && let Err(error) = replace_file(&self.saved(), signed.as_bytes())
+        {
+            tracing::warn!(%error, "cannot save the bundle");
+        }
+        // The same bundle under a new key is no change, and must not seal sessions or drop connections.
+        let is_new = self.standing.borrow().bundle.as_deref() != Some(&bundle);
+        let new = is_new.then(|| Arc::new(bundle));
         if let Some(bundle) = &new {
             tracing::info!(revision = bundle.revision, "using a new bundle");
-            if let Err(error) = replace_file(&self.saved(), signed.as_bytes()) {
-                tracing::warn!(%error, "cannot save the bundle");
-            }
         }
         self.hash = hash;
         self.standing.send_modify(|standing| {
@@ -190,7 +198,7 @@ pub(super) fn replace_file(path: &Path, content: &[u8]) -> io::Result<()> {
 #[cfg(test)]
 mod tests {
     use remit_core::messages::AgentName;
-    use remit_core::signed::{Document, KeySet, SigningKey};
+    use remit_core::signed::{Document, SigningKey};
     use serde::{Deserialize, Serialize};
     use serde_json::{Value, json};
     use tempfile::TempDir;
@@ -263,6 +271,21 @@ mod tests {
             holder.adopt_if_newer(&file);
             assert_eq!(state(&holder), expected, "{changes}");
         }
+    }
+
+    #[test]
+    fn the_keys_of_the_latest_pass_replace_the_pods_and_a_new_signature_alone_changes_nothing() {
+        let dir = TempDir::new().unwrap();
+        let mut holder = holder(&dir);
+        grant(&mut holder, signed(OPERATOR, &json!({}))).unwrap();
+        let before = holder.standing.borrow().bundle.clone().unwrap();
+        let next = json!([SigningKey::from_seed(&[2; 32]).public()]);
+        fs::write(holder.config.latest_bundle_keys(), next.to_string()).unwrap();
+        grant(&mut holder, signed(2, &json!({}))).unwrap();
+        assert!(Arc::ptr_eq(&before, holder.standing.borrow().bundle.as_ref().unwrap()));
+        assert_eq!(holder.request().holding, Some(sha256_hex(signed(2, &json!({})).as_bytes())));
+        assert_eq!(state(&self::holder(&dir)), (5, false), "a restart finds both");
+        grant(&mut holder, signed(OPERATOR, &json!({"revision": 6}))).unwrap_err();
     }
 
     #[test]

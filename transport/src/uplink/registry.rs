@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, HashMap};
 use std::sync::{Arc, Once};
 use std::time::{Duration, Instant};
 
+use anyhow::ensure;
 use futures::future::BoxFuture;
 use parking_lot::Mutex;
 use remit_core::messages::OIDC_TOKEN_LIFE;
@@ -17,6 +18,8 @@ use crate::registry::Registry;
 /// This bounds how long a revocation goes unnoticed at another registry, or while the stream is down.
 const CACHE_FOR: Duration = Duration::from_secs(30);
 const MAX_CACHED: usize = 256;
+/// In one second, so that an agent which invents Agent IDs cannot flood a registry.
+const MAX_FRUITLESS: u32 = 20;
 /// So that a token does not expire on its way to the upstream.
 const TOKEN_MARGIN: Duration = Duration::from_secs(30);
 /// The stream says something every 15 s.
@@ -29,9 +32,21 @@ struct Cache {
     emptied: u64,
 }
 
+/// The look-ups of this second that found no active agent.
+#[derive(Default)]
+struct Fruitless(Option<(Instant, u32)>);
+
+impl Fruitless {
+    fn count(&mut self, now: Instant) -> &mut u32 {
+        self.0.take_if(|(since, _)| now.duration_since(*since) >= Duration::from_secs(1));
+        &mut self.0.get_or_insert((now, 0)).1
+    }
+}
+
 pub(super) struct Client {
     authority: Authority,
     cache: Arc<Mutex<Cache>>,
+    fruitless: Mutex<Fruitless>,
     following: Once,
     tokens: Mutex<(BTreeMap<String, String>, Instant)>,
 }
@@ -41,6 +56,7 @@ impl Client {
         Self {
             authority,
             cache: Arc::default(),
+            fruitless: Mutex::default(),
             following: Once::new(),
             tokens: Mutex::new((BTreeMap::new(), Instant::now())),
         }
@@ -66,7 +82,13 @@ impl Registry for Client {
                 }
                 cache => cache.emptied,
             };
+            ensure!(
+                *self.fruitless.lock().count(Instant::now()) < MAX_FRUITLESS,
+                "{MAX_FRUITLESS} look-ups have found no active agent in this second"
+            );
             let signer = exchange::json(self.authority.post("signer").await?, &agent_id).await?;
+            *self.fruitless.lock().count(Instant::now()) +=
+                u32::from(!matches!(signer, Signer::Active(_)));
             let mut cache = self.cache.lock();
             cache.keys.retain(|_, (_, at)| at.elapsed() < CACHE_FOR);
             if let Signer::Active(key) = signer
@@ -108,5 +130,21 @@ async fn follow(authority: Authority, cache: Arc<Mutex<Cache>>) {
         };
         let Err::<std::convert::Infallible, _>(error) = followed.await;
         backoff.wait(&error).await;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn fruitless_look_ups_are_counted_for_one_second() {
+        let (mut fruitless, start) = (Fruitless::default(), Instant::now());
+        let counts = [0, 500, 999, 1000, 1001].map(|millis| {
+            let count = fruitless.count(start + Duration::from_millis(millis));
+            *count += 1;
+            *count
+        });
+        assert_eq!(counts, [1, 2, 3, 1, 2]);
     }
 }

@@ -42,12 +42,8 @@ pub(crate) struct Injector {
     pub(crate) pull_policy: Option<String>,
     pub(crate) trust: Trust,
     pub(crate) key: SigningKey,
-}
-
-impl Injector {
-    pub(crate) fn keys(&self) -> KeySet {
-        KeySet(vec![self.key.public()])
-    }
+    /// With the key before or after it, which another replica may be signing with.
+    pub(crate) stamp_keys: KeySet,
 }
 
 impl Case<'_> {
@@ -118,7 +114,7 @@ impl Case<'_> {
             created: self.now,
         };
         pod.annotation(STAMP_ANNOTATION)
-            .and_then(|jws| injector.keys().verify::<Stamp>(jws).ok())
+            .and_then(|jws| injector.stamp_keys.verify::<Stamp>(jws).ok())
             .is_some_and(|stamp| {
                 stamp.covers(&facts).is_ok()
                     && (Some(stamp.agent.as_str()), Some(stamp.capture), stamp.monitored)

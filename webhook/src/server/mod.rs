@@ -52,7 +52,7 @@ pub struct Config {
     pub namespace: String,
     pub sidecar_image: String,
     pub sidecar_pull_policy: Option<String>,
-    /// Holds tls.crt, tls.key, stamp.key and trust.json, which are read again when they change.
+    /// Holds tls.crt, tls.key, stamp.key, stamp-keys.json and trust.json, which are read again when they change.
     pub secrets_dir: PathBuf,
     pub listen: SocketAddr,
     pub admin_listen: SocketAddr,
@@ -142,6 +142,8 @@ impl Config {
             pull_policy: self.sidecar_pull_policy.clone(),
             trust: serde_json::from_str(&read("trust.json")?).context("cannot read trust.json")?,
             key: read("stamp.key")?.parse().context("cannot read stamp.key")?,
+            stamp_keys: serde_json::from_str(&read("stamp-keys.json")?)
+                .context("cannot read stamp-keys.json")?,
         })
     }
 }

@@ -1523,11 +1523,6 @@ spec:
                     description: The operator's own CA.
                     nullable: true
                     properties:
-                      caRotation:
-                        description: 'How often the CA is replaced: at least twice the lifetime, and at most 1825d. Default: 365d.'
-                        maxLength: 64
-                        nullable: true
-                        type: string
                       lifetime:
                         description: 'How long an SVID is valid, from 10s to 7d. Default: 1h.'
                         maxLength: 64
@@ -1590,6 +1585,11 @@ spec:
                 x-kubernetes-validations:
                 - message: set only one of builtin, certManager and spire
                   rule: '[has(self.builtin), has(self.certManager), has(self.spire)].filter(set, set).size() <= 1'
+              keyRotation:
+                description: 'How often the built-in CA and every signing key are replaced: at least twice the lifetime of an SVID, and at most 1825d. Default: 365d.'
+                maxLength: 64
+                nullable: true
+                type: string
               lease:
                 description: 'How long a sidecar works without hearing from the authority, from 10s to 24h. Default: 15m.'
                 maxLength: 64

@@ -98,6 +98,7 @@ fn operator(issuance: Arc<Issuance>, without: StatusCode) -> Router {
             certificate: certificate.pem(),
             lifetime_seconds: 10,
             roots,
+            bundle_keys: Default::default(),
         }))
     };
     Router::new().route("/v1/svid", post(answer))
