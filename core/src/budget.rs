@@ -118,8 +118,8 @@ pub struct Draw {
     pub need: Amounts,
     /// What it would like on top.
     pub spare: Amounts,
-    /// The Agent whose own caps its degradation lifts.
-    pub lifted: Option<Source>,
+    /// The Agent's own caps that its degradation lifts for this draw. All others hold.
+    pub lifted: Vec<Rule>,
     /// The latest of its sessions that are halted.
     pub halted: Option<Halted>,
 }
@@ -160,7 +160,7 @@ impl Draw {
         let caps = balances
             .iter()
             .flat_map(|balance| balance.account.caps.iter().map(move |cap| (cap, balance)));
-        let binding = caps.filter(|(cap, _)| Some(&cap.rule.object) != self.lifted.as_ref());
+        let binding = caps.filter(|(cap, _)| !self.lifted.contains(&cap.rule));
         let free = Amounts::least(binding.map(|(cap, Balance { spent, held, .. })| {
             (cap.dimension, cap.limit.saturating_sub((*spent + *held).get(cap.dimension)))
         }));
@@ -169,5 +169,34 @@ impl Draw {
         }
         let spare = self.spare.zip(free - self.need, |spare, free| spare.min(free / SLICE_OF_FREE));
         (self.need + spare).most(self.keep)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn lifting_one_cap_leaves_its_owners_others_to_hold_against_racing_sidecars() {
+        let [tokens, cost] = ["tokens", "cost"].map(|field| Source::new("Agent", "a").at(field));
+        let caps = vec![
+            Cap { dimension: Dimension::Tokens, limit: 100, rule: tokens.clone() },
+            Cap { dimension: Dimension::Cost, limit: 100, rule: cost.clone() },
+        ];
+        let balances = [Balance {
+            account: Account { owner: "Agent/n/a".into(), caps },
+            spent: Amounts { tokens: 100, ..Amounts::NONE },
+            held: Amounts { micro_usd: 60, ..Amounts::NONE },
+        }];
+        for (micro_usd, lifted, is_granted) in [
+            (40, vec![], false),
+            (40, vec![tokens.clone()], true),
+            (41, vec![tokens.clone()], false),
+            (41, vec![tokens, cost], true),
+        ] {
+            let need = Amounts { tokens: 10, micro_usd, ..Amounts::NONE };
+            let draw = Draw { need, lifted, ..Draw::default() };
+            assert_eq!(draw.grant(&balances) == need, is_granted, "{draw:?}");
+        }
     }
 }

@@ -44,7 +44,7 @@ pub struct SessionKeys {
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(length(max = 128), pattern(HEADER_NAME))]
     pub user_header: Option<String>,
-    /// A session with a key ends after this long without a call. Default: 30m.
+    /// A session ends after this long without a call. Default: 30m, but never for the pod's own.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub idle_timeout: Option<Duration>,
 }
@@ -233,6 +233,11 @@ impl Conduct {
             .and_then(|keys| keys.idle_timeout)
             .unwrap_or(Duration::from_secs(30 * 60))
             .to_std()
+    }
+
+    /// Whether the pod's own session ends when it is idle, as those with a key always do.
+    pub fn ends_idle_pod(&self) -> bool {
+        self.session.as_ref().is_some_and(|keys| keys.idle_timeout.is_some())
     }
 
     /// The response that the Agent declares for a cause.

@@ -8,7 +8,7 @@ use crate::{pattern::Grant, units::Usd};
 
 const BUILT_IN: &str = include_str!("prices.tsv");
 /// The most that a model on the built-in list can write, by the start of its name. The first match counts.
-const OUTPUT_CAPS: [(&str, u64); 11] = [
+const OUTPUT_CAPS: [(&str, u64); 12] = [
     ("gpt-4o", 16_384),
     ("gpt-4.1", 32_768),
     ("gpt-4.5", 16_384),
@@ -19,6 +19,7 @@ const OUTPUT_CAPS: [(&str, u64); 11] = [
     ("o", 100_000),
     ("gemini-2", GEMINI_OUTPUT_CAP),
     ("gemini-3", GEMINI_OUTPUT_CAP),
+    ("gemini-4", 1_048_576),
     ("claude", 128_000),
 ];
 const USUAL_OUTPUT_CAP: u64 = 128_000;

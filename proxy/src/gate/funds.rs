@@ -95,8 +95,8 @@ impl Visit {
         let continues = terms.bundle().conduct.remedy(Cause::BudgetExhausted) == Remedy::Continue;
         let (own, excused) = (judge.own(), usage.excused());
         let is_lifted = |rule: &Rule| rule.object == own && (continues || excused.contains(rule));
-        let mut daily_caps = accounts.iter().flat_map(|account| &account.caps);
-        let lifted = daily_caps.any(|cap| is_lifted(&cap.rule)).then(|| own.clone());
+        let daily_caps = accounts.iter().flat_map(|account| &account.caps).map(|cap| &cap.rule);
+        let lifted: Vec<Rule> = daily_caps.filter(|cap| is_lifted(cap)).cloned().collect();
         let binds = |limit: &Limit| terms.enforces() && !is_lifted(&limit.rule);
         let deadline = Instant::now() + PATIENCE;
         loop {
@@ -120,7 +120,7 @@ impl Visit {
                         output,
                     };
                     let drawn = if self.terms.enforces() {
-                        wallet.reserve(amounts, accounts, lifted.clone()).await
+                        wallet.reserve(amounts, accounts, &lifted).await
                     } else {
                         Ok(false)
                     };

@@ -81,7 +81,9 @@ impl Open {
         }
         let idle = SignedDuration::try_from(bundle.conduct.idle_timeout())
             .is_ok_and(|most| Timestamp::now().duration_since(clock.seen) > most);
-        if idle && self.key != POD && Arc::strong_count(self) == 1 {
+        let has_begun = counters.opened.is_some() || counters.halt.is_some();
+        let may_end = self.key != POD || (has_begun && bundle.conduct.ends_idle_pod());
+        if idle && may_end && Arc::strong_count(self) == 1 {
             return true;
         }
         let Some(halt) = &counters.halt else { return false };

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use remit_core::budget::{Account, Amounts, Balance, Draw, Halted, Limit, SLICE_OF_FREE};
-use remit_core::source::Source;
+use remit_core::source::Rule;
 use remit_transport::ledger::Ledger;
 use tokio::time::{Instant, timeout};
 use uuid::Uuid;
@@ -34,8 +34,8 @@ struct State {
     ceiling: Amounts,
     /// The latest reservation, and when it was made.
     latest: Option<(Amounts, Instant)>,
-    /// A reservation went past the Agent's own caps, so the slice must not serve calls that may not.
-    lifted: bool,
+    /// The caps that the slice was drawn past. It must not serve a call that they bind.
+    lifted: Vec<Rule>,
     known: Option<Known>,
     halted: Option<Halted>,
 }
@@ -77,7 +77,8 @@ impl State {
 
     /// What is worth holding beyond the calls in flight. Less than one more call is of no use here, and may be elsewhere.
     fn spare(&self, accounts: &[Account]) -> Amounts {
-        let Some((latest, _)) = self.latest.filter(|(_, at)| at.elapsed() < IDLE && !self.lifted)
+        let Some((latest, _)) =
+            self.latest.filter(|(_, at)| at.elapsed() < IDLE && self.lifted.is_empty())
         else {
             return Amounts::NONE;
         };
@@ -124,9 +125,10 @@ impl Wallet {
     }
 
     /// Reserves from the slice alone.
-    pub(super) fn try_reserve(&self, amounts: Amounts, accounts: &[Account], lifted: bool) -> bool {
+    fn try_reserve(&self, amounts: Amounts, accounts: &[Account], lifted: &[Rule]) -> bool {
         let (mut state, needed) = (self.state.lock(), capped(amounts, accounts));
-        let usable = state.balances(accounts).is_some() && (lifted || !state.lifted);
+        let usable = state.balances(accounts).is_some()
+            && state.lifted.iter().all(|cap| lifted.contains(cap));
         let covered = needed == Amounts::NONE
             || (usable && needed.within(state.ceiling - state.spent - state.reserved));
         if covered {
@@ -141,9 +143,9 @@ impl Wallet {
         &self,
         amounts: Amounts,
         accounts: &[Account],
-        lifted: Option<Source>,
+        lifted: &[Rule],
     ) -> anyhow::Result<bool> {
-        let take = || self.try_reserve(amounts, accounts, lifted.is_some());
+        let take = || self.try_reserve(amounts, accounts, lifted);
         if take() {
             return Ok(true);
         }
@@ -152,7 +154,7 @@ impl Wallet {
             return Ok(true);
         }
         self.state.lock().latest = Some((amounts, Instant::now()));
-        self.draw(&mut serial, amounts, accounts, lifted.clone()).await.map(|()| take())
+        self.draw(&mut serial, amounts, accounts, lifted).await.map(|()| take())
     }
 
     pub(super) fn settle(&self, reserved: Amounts, spent: Amounts) {
@@ -170,7 +172,7 @@ impl Wallet {
         if self.limits(accounts).is_some_and(|(_, age)| age < fresh) {
             return Ok(());
         }
-        self.draw(&mut serial, Amounts::NONE, accounts, None).await
+        self.draw(&mut serial, Amounts::NONE, accounts, &[]).await
     }
 
     /// Whether the ledger should hear from this sidecar. One at rest has nothing to say.
@@ -212,16 +214,17 @@ impl Wallet {
         serial: &mut u32,
         more: Amounts,
         accounts: &[Account],
-        lifted: Option<Source>,
+        lifted: &[Rule],
     ) -> anyhow::Result<()> {
         *serial += 1;
         let draw = {
             let mut state = self.state.lock();
-            state.lifted |= lifted.is_some();
+            state.lifted.extend_from_slice(lifted);
             // What it gives back must be out of its own reach before the ledger hands it to another.
             let keep = state.keep(accounts);
             state.ceiling = state.spent + keep;
-            state.lifted = lifted.is_some();
+            let lifted = lifted.to_vec();
+            state.lifted.clone_from(&lifted);
             let need = if more == Amounts::NONE {
                 keep.zip(state.reserved, u64::min)
             } else {

@@ -13,8 +13,8 @@ use super::endpoint::{Dialect, Endpoint};
 /// What a provider's chat template and tool instructions may add to the request's own text.
 const FRAMING_TOKENS: u64 = 64;
 const TOOL_FRAMING_TOKENS: u64 = 2048;
-/// Reserved for input that the request only refers to.
-const CONTEXT_TOKENS: u64 = 1 << 20;
+/// Reserved for input that the request only refers to: the largest context of a model on the built-in list.
+const CONTEXT_TOKENS: u64 = 1_050_000;
 /// A large image at most providers, and the dearest one known, which is for `gpt-4o-mini`.
 const USUAL_IMAGE_TOKENS: u64 = 1600;
 const MOST_IMAGE_TOKENS: u64 = 50_000;

@@ -245,16 +245,22 @@ async fn a_spent_share_stops_only_its_persona() {
 }
 
 #[tokio::test]
-async fn a_halted_session_with_a_key_ends_once_it_is_idle() {
-    let (peer, _) = provider(100).await;
-    let keyed = json!({"session": {"header": "x-session", "idleTimeout": "2s"}});
-    let settings = conduct(keyed, json!({"budget": {"iterations": {"perSession": 1}}}));
-    let proxy = Proxy::start("OpenAI", &peer.url(""), settings).await;
-    let send = || outcome(chat(&proxy, 20).header("x-session", "a"));
-    while send().await != "SessionHalted" {}
-    // Asking would keep it from being idle.
-    sleep(Duration::from_millis(2100)).await;
-    assert_eq!(send().await, "passed");
+async fn a_halted_session_ends_once_it_is_idle_with_a_key_or_without() {
+    let ends = async |session: Value| {
+        let (peer, _) = provider(100).await;
+        let one_call = json!({"budget": {"iterations": {"perSession": 1}}});
+        let settings = conduct(json!({"session": session}), one_call);
+        let proxy = Proxy::start("OpenAI", &peer.url(""), settings).await;
+        let send = || outcome(chat(&proxy, 20).header("x-session", "a"));
+        while send().await != "SessionHalted" {}
+        // Asking would keep it from being idle.
+        sleep(Duration::from_millis(2100)).await;
+        assert_eq!(send().await, "passed", "{session}");
+    };
+    tokio::join!(
+        ends(json!({"header": "x-session", "idleTimeout": "2s"})),
+        ends(json!({"idleTimeout": "2s"}))
+    );
 }
 
 #[tokio::test]

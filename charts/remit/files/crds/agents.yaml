@@ -665,7 +665,7 @@ spec:
                     pattern: ^[-a-zA-Z0-9]+$
                     type: string
                   idleTimeout:
-                    description: 'A session with a key ends after this long without a call. Default: 30m.'
+                    description: 'A session ends after this long without a call. Default: 30m, but never for the pod''s own.'
                     maxLength: 64
                     nullable: true
                     type: string
