@@ -55,8 +55,9 @@ impl Scope {
 }
 
 pub(crate) struct Authority {
-    client: Client,
-    remit: String,
+    pub(crate) client: Client,
+    /// The namespace that Remit is installed in.
+    pub(crate) remit: String,
     token: Option<String>,
     /// The one namespace that is to be read, if it is not all.
     pub(crate) namespace: Option<String>,

@@ -22,6 +22,7 @@ mod proxy;
 mod rehearsal;
 mod resume;
 mod roles;
+mod status;
 mod table;
 mod test;
 mod usage;
@@ -63,6 +64,8 @@ enum Command {
     Key(key::Command),
     /// Register such a key in the AIP registry, and print its Agent ID
     Register(key::RegisterArgs),
+    /// Check that the installation works, and say what to do about each fault
+    Status(status::Args),
     /// Stop agents with a KillSwitch, and wait until every sidecar has confirmed it
     Kill(kill::KillArgs),
     /// Lift a KillSwitch
@@ -105,6 +108,7 @@ impl Command {
             Self::Proxy(args) => proxy::run(args).await,
             Self::Key(command) => key::run(command),
             Self::Register(args) => key::register(args).await,
+            Self::Status(args) => status::run(args).await,
             Self::Kill(args) => kill::kill(args).await,
             Self::Revive(args) => kill::revive(args).await,
             Self::Approvals(args) => approvals::list(args).await,

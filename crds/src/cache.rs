@@ -156,10 +156,15 @@ impl Cache {
 impl Snapshot {
     /// Lists once all that can bind the Agents of one namespace.
     pub async fn load(client: &Client, namespace: &str) -> kube::Result<Self> {
+        Self::load_within(client, Some(namespace)).await
+    }
+
+    /// The same, or without a namespace every object of the cluster.
+    pub async fn load_within(client: &Client, namespace: Option<&str>) -> kube::Result<Self> {
         let mut objects = Vec::new();
-        for kind in Kind::ALL.into_iter().filter(|_| is_name(namespace)) {
+        for kind in Kind::ALL.into_iter().filter(|_| namespace.is_none_or(is_name)) {
             objects.extend(
-                api(client, kind, kind.is_namespaced().then_some(namespace))
+                api(client, kind, namespace.filter(|_| kind.is_namespaced()))
                     .list(&ListParams::default())
                     .await?
                     .into_iter()

@@ -21,3 +21,4 @@ mod outage;
 mod private_registry;
 mod providers;
 mod registry;
+mod status;

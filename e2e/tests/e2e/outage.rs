@@ -167,6 +167,17 @@ pub(crate) mod alone {
                 governed.dry_run(&pod.to_string()).failure().contains("failed calling webhook")
             );
         }
+        let faults = crate::status::faults(governed);
+        for part in ["operator", "webhook", "authority"] {
+            assert!(
+                faults.contains(&format!("Deployment/remit-{part} has no ready pod")),
+                "{faults}"
+            );
+        }
+        assert!(
+            faults.contains("unschedulable") && faults.contains("cannot call the webhook"),
+            "{faults}"
+        );
         let labels = json!({"remit.dev/agent": "probe", "app": "later"});
         let template = json!({"metadata": {"labels": labels}, "spec": Probe::pod("later")["spec"]});
         let spec = json!({"selector": {"matchLabels": labels}, "template": template});

@@ -1,0 +1,179 @@
+use remit_crds::{Object, Snapshot};
+use serde_json::{Value, json};
+
+use super::diagnose;
+use super::report::render;
+use super::survey::{Fact, Failure, Survey};
+
+fn failed<T>(code: u16, message: &str) -> Fact<T> {
+    Err(Failure { code, message: message.into() })
+}
+
+fn objects(agent_status: Value) -> Snapshot {
+    let object = |kind: &str, spec: Value, changes: Value| {
+        let mut status =
+            json!({"observedGeneration": 1, "conditions": [{"type": "Ready", "status": "True"}]});
+        status.as_object_mut().unwrap().extend(changes.as_object().unwrap().clone());
+        let metadata = json!({"name": "a", "namespace": "a", "generation": 1});
+        let object = json!({"apiVersion": "remit.dev/v1alpha1", "kind": kind, "metadata": metadata, "spec": spec, "status": status});
+        Object::read(object).unwrap().unwrap()
+    };
+    let upstream = |name: &str| json!({"name": name, "protocol": "HTTP", "url": format!("https://{name}.example"), "credential": {"secret": {}}});
+    let namespace = json!({"principal": "ops", "attestation": {"require": "None"}, "upstreams": [upstream("crm"), upstream("ungranted")]});
+    let agent = json!({"workload": {"images": ["acme.example/a"]}, "mandate": {"allow": [{"upstream": "crm"}]}});
+    [object("AgentNamespace", namespace, json!({})), object("Agent", agent, agent_status)]
+        .into_iter()
+        .collect()
+}
+
+fn pod(image: &str, started: bool) -> Value {
+    json!({
+        "metadata": {"name": "p", "namespace": "a", "labels": {"remit.dev/agent": "a"}},
+        "spec": {"initContainers": [{"name": "remit-proxy", "image": image}]},
+        "status": {"initContainerStatuses": [{"name": "remit-proxy", "started": started}]},
+    })
+}
+
+fn healthy() -> Survey {
+    let deployment = |part: &str| {
+        json!({
+            "metadata": {"name": format!("remit-{part}"), "labels": {"app.kubernetes.io/component": part}},
+            "spec": {"replicas": 1, "template": {"metadata": {"annotations": {"remit.dev/image": "remit:2"}}}},
+            "status": {"readyReplicas": 1},
+        })
+    };
+    Survey {
+        home: "remit-system".into(),
+        namespace: None,
+        objects: Ok(objects(json!({}))),
+        workloads: Ok(["operator", "webhook", "authority"].map(deployment).into()),
+        own_pods: Ok(Vec::new()),
+        claim: Ok(json!({"status": {"phase": "Bound", "capacity": {"storage": "10Gi"}}})),
+        storage_classes: Ok(vec![json!({"metadata": {"name": "fast"}})]),
+        admission: failed(400, "admission webhook \"fields.remit.dev\" denied the request"),
+        authority: Ok(()),
+        agent_pods: Ok(vec![pod("remit:2", true)]),
+        secrets: [(("a".into(), "remit-credentials".into()), Ok(["crm".into()].into()))].into(),
+    }
+}
+
+#[test]
+fn a_healthy_installation_gets_a_line_for_each_check() {
+    let expected = "\
+ok       storage      the authority has a volume of 10Gi
+ok       operator     1 pod ready
+ok       webhook      1 pod ready
+ok       authority    1 pod ready
+ok       admission    the API server calls the webhook
+ok       records      the authority answers through the API server
+ok       objects      2 objects ready
+ok       credentials  1 needed, and none missing
+ok       sidecars     1 sidecar ready and up to date
+
+Remit works.";
+    assert_eq!(render(&diagnose(&healthy())), expected);
+}
+
+#[test]
+fn each_fault_is_named_with_its_fix() {
+    type Spoil = fn(&mut Survey);
+    let cases: [(Spoil, &str, &str, &str); 15] = [
+        (
+            |it| it.objects = failed(404, ""),
+            "1 fault.",
+            "does not have Remit's CRDs",
+            "install the chart",
+        ),
+        (|it| it.workloads = Ok(Vec::new()), "1 fault.", "no part of Remit", "--remit-namespace"),
+        (
+            |it| it.claim = Ok(json!({})),
+            "1 fault.",
+            "no default StorageClass",
+            "name one of fast in",
+        ),
+        (
+            |it| it.claim = Ok(json!({"spec": {"storageClassName": "slow"}})),
+            "1 fault.",
+            "no StorageClass \"slow\"",
+            "delete pvc",
+        ),
+        (
+            |it| it.claim = Ok(json!({"spec": {"storageClassName": "fast"}})),
+            "1 fault.",
+            "none has been provisioned",
+            "describe pvc",
+        ),
+        (
+            |it| it.claim = failed(403, "forbidden"),
+            "left out 1 check",
+            "skipped  storage",
+            "forbidden",
+        ),
+        (
+            |it| it.claim = failed(500, "etcd is\u{1b} down"),
+            "1 fault.",
+            "etcd is\\u{1b} down",
+            "API server",
+        ),
+        (
+            |it| it.admission = failed(500, "failed calling webhook"),
+            "1 fault.",
+            "cannot call the webhook",
+            "port 8443",
+        ),
+        (
+            |it| it.admission = Ok(json!({})),
+            "1 fault.",
+            "not registered",
+            "the operator registers it",
+        ),
+        (
+            |it| it.secrets.values_mut().for_each(|keys| *keys = failed(404, "")),
+            "1 fault.",
+            "a/remit-credentials does not exist",
+            "--from-literal=crm=VALUE\n",
+        ),
+        (
+            |it| it.secrets.values_mut().for_each(|keys| *keys = Ok([].into())),
+            "1 fault.",
+            "has no value for crm, so",
+            r#"{"crm": "VALUE"}"#,
+        ),
+        (
+            |it| it.agent_pods = Ok(vec![pod("remit:1", true)]),
+            "1 fault.",
+            "1 outdated sidecar on remit:1",
+            "rollout restart",
+        ),
+        (
+            |it| it.agent_pods = Ok(vec![pod("remit:2", false)]),
+            "1 fault.",
+            "not ready, such as in pod a/p",
+            "kubectl logs p",
+        ),
+        (
+            |it| it.objects = Ok(objects(json!({"observedGeneration": -1}))),
+            "1 fault.",
+            "Agent a/a has a change",
+            "operator",
+        ),
+        (
+            |it| {
+                it.objects =
+                    Ok(objects(json!({"conditions": [{"type": "Halted", "status": "True"}]})))
+            },
+            "Remit works.",
+            "is halted",
+            "remit resume a/a",
+        ),
+    ];
+    for (spoil, verdict, message, fix) in cases {
+        let mut survey = healthy();
+        spoil(&mut survey);
+        let said = render(&diagnose(&survey));
+        assert!(
+            [verdict, message, fix].iter().all(|part| said.contains(part)),
+            "{message}: {said}"
+        );
+    }
+}

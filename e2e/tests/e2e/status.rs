@@ -1,0 +1,47 @@
+//! `remit status` names each fault and its fix. The outage tests show it with Remit's parts down.
+
+use remit_e2e::{Namespace, Probe, eventually, remit};
+use serde_json::{Value, json};
+
+/// Each fault's message and fix, a line each.
+pub(crate) fn faults(namespace: &Namespace) -> String {
+    let ran = remit(&["status", "-n", &namespace.name, "-o", "json"]);
+    let report: Value = serde_json::from_str(&ran.stdout).unwrap_or_else(|_| panic!("{ran}"));
+    let checks = report["checks"].as_array().unwrap().iter();
+    let said =
+        |check: &Value| ["message", "fix"].map(|part| check[part].as_str().unwrap()).join("; ");
+    let faults: Vec<_> = checks.filter(|check| check["state"] == "Fault").map(said).collect();
+    assert_eq!(ran.code, Some(i32::from(!faults.is_empty())), "{ran}");
+    faults.join("\n")
+}
+
+#[test]
+fn a_missing_credential_is_found_and_the_fix_that_is_printed_mends_it() {
+    let probe = Probe::start("status");
+    let namespace = &probe.namespace;
+    let is_well =
+        || Some(faults(namespace)).filter(|faults| !faults.is_empty()).map_or(Ok(()), Err);
+    eventually("nothing is wrong", is_well);
+    let said = remit(&["status", "-n", &namespace.name]).success();
+    assert!(said.contains("1 sidecar ready and up to date") && !said.contains("skipped"), "{said}");
+
+    let patch =
+        json!([{"op": "add", "path": "/spec/upstreams/0/credential", "value": {"secret": {}}}]);
+    namespace
+        .kubectl(&[
+            "patch",
+            "agentnamespace",
+            &namespace.name,
+            "--type=json",
+            "-p",
+            &patch.to_string(),
+        ])
+        .success();
+    probe.wait_until_calls_pass(false);
+    let found = faults(namespace);
+    let fix = found.lines().find(|fault| fault.contains("remit-credentials does not exist"));
+    let (_, command) = fix.and_then(|fault| fault.split_once("; kubectl ")).expect(&found);
+    namespace.kubectl(&command.split(' ').collect::<Vec<_>>()).success();
+    eventually("nothing is wrong", is_well);
+    probe.wait_until_calls_pass(true);
+}
