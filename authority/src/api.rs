@@ -6,6 +6,7 @@ mod callers;
 pub(crate) mod evidence;
 mod holds;
 mod openapi;
+mod peers;
 mod registry;
 mod routes;
 mod standing;
@@ -82,6 +83,7 @@ fn declared() -> Routes {
         .get("/v1/audit/key", "Every key that signs evidence, in PEM, the current one first", key)
         .merge(registry::routes())
         .merge(holds::routes())
+        .merge(peers::routes())
         .merge(evidence::routes())
 }
 

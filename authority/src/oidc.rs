@@ -17,7 +17,8 @@ use crate::store::keys::{Es256, Jwk};
 #[derive(Debug, Default, PartialEq)]
 pub(crate) struct Subject {
     pub(crate) principal: String,
-    spiffe_id: String,
+    pub(crate) spiffe_id: String,
+    pub(crate) clearance: Option<remit_core::clearance::Clearance>,
     attp: Value,
     audiences: BTreeSet<String>,
 }
@@ -40,6 +41,7 @@ impl Subject {
         Self {
             audiences: audiences.map(str::to_owned).collect(),
             attp: json!({"trust_level": level, "trust_label": bundle.clearance, "payment_enabled": false, "protocol_version": "1.0"}),
+            clearance: Some(bundle.clearance),
             principal: bundle.principal,
             spiffe_id: bundle.spiffe_id,
         }

@@ -9,6 +9,7 @@ mod holds;
 pub(crate) mod keys;
 mod ledger;
 mod log;
+mod nonces;
 mod registry;
 mod sealing;
 mod search;
@@ -36,6 +37,7 @@ pub(crate) const FILE: &str = "remit.db";
 const MIGRATIONS: [&str; 1] = [concat!(
     include_str!("store/1.sql"),
     include_str!("store/agents.sql"),
+    include_str!("store/nonces.sql"),
     include_str!("store/evidence.sql")
 )];
 

@@ -99,11 +99,32 @@ pub struct Entry {
     pub user: Option<String>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub governance: Option<Governance>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub delegation: Option<crate::delegation::Delegated>,
+    /// Set on a call that someone else made to this agent, which is none of the agent's own conduct.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub inbound: Option<Inbound>,
     /// `completed` or `halted`, on a session's last record.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub outcome: Option<String>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub usage: Option<Charge>,
+}
+
+/// A call to a served port.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Inbound {
+    pub port: u16,
+    /// The address that the connection came from.
+    pub from: String,
+    /// Absent unless it proved who it is.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub caller: Option<String>,
+    /// How often the task had been handed on.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub depth: Option<u8>,
+    /// Of the bundle that judged it. The record's own is unset, so that it belongs to no session.
+    pub revision: u64,
 }
 
 /// A cause of degradation and what was done about it, in ADL's words.
@@ -147,6 +168,7 @@ impl Entry {
         ];
         optional.into_iter().flatten().chain(required).for_each(|text| clip(text, MAX_TEXT));
         self.governance.iter_mut().for_each(|event| clip(&mut event.message, MAX_TEXT));
+        self.inbound.iter_mut().flat_map(|call| &mut call.caller).for_each(|id| clip(id, MAX_TEXT));
         self.dlp.truncate(MAX_DLP_EVENTS);
         self.dlp.iter_mut().for_each(|event| clip(&mut event.rule, MAX_DLP_RULE));
         self

@@ -57,6 +57,11 @@ pub struct Bundle {
     /// Set only when it is not the sidecar.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub token_signer: Option<crate::registry::TokenSigner>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub serves: Vec<crate::serves::ServedPort>,
+    /// For each peer that is an Agent of this cluster, where the chain asks for attenuation.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub peers: Vec<crate::delegation::Comparison>,
     /// The most of a body that is held for inspection.
     pub max_body_size: Size,
     #[serde(skip_serializing_if = "Option::is_none")]

@@ -141,6 +141,9 @@ pub struct Degradation {
     /// A persona that is unknown, or outside its actions or parallelism. Default: Fallback.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub sub_agent_denied: Option<Response>,
+    /// A peer that may not be delegated to, or a task that is too deep. Default: Fallback.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub delegation_denied: Option<Response>,
     /// Nobody answered a hold in time. Halt, or Fallback (the default).
     #[serde(skip_serializing_if = "Option::is_none")]
     pub oversight_timeout: Option<Response>,
@@ -158,7 +161,7 @@ pub struct Response {
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(length(max = 1024))]
     pub message: Option<String>,
-    /// With Fallback, the text that an MCP tool call or a plain HTTP request gets in place of an error.
+    /// With Fallback, the text that an MCP tool call, an A2A message or a plain HTTP request gets in place of an error.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(length(max = 16384))]
     pub value: Option<String>,
@@ -180,6 +183,7 @@ pub enum Cause {
     LoopDetected,
     Anomaly,
     SubAgentDenied,
+    DelegationDenied,
     OversightTimeout,
     ToolError,
 }
@@ -192,6 +196,7 @@ impl Cause {
             Self::IterationLimit | Self::LoopDetected => "on_iteration_limit",
             Self::Anomaly => "on_anomaly",
             Self::SubAgentDenied => "on_sub_agent_denied",
+            Self::DelegationDenied => "on_delegation_denied",
             Self::OversightTimeout => "on_oversight_timeout",
             Self::ToolError => "on_tool_error",
         }
@@ -199,7 +204,9 @@ impl Cause {
 
     pub fn usual_remedy(self) -> Remedy {
         match self {
-            Self::SubAgentDenied | Self::OversightTimeout => Remedy::Fallback,
+            Self::SubAgentDenied | Self::DelegationDenied | Self::OversightTimeout => {
+                Remedy::Fallback
+            }
             Self::ToolError => Remedy::Continue,
             _ => Remedy::Halt,
         }
@@ -249,6 +256,7 @@ impl Conduct {
             Cause::LoopDetected => all.loop_detected.as_ref().or(all.iteration_limit.as_ref()),
             Cause::Anomaly => all.anomaly.as_ref(),
             Cause::SubAgentDenied => all.sub_agent_denied.as_ref(),
+            Cause::DelegationDenied => all.delegation_denied.as_ref(),
             Cause::OversightTimeout => all.oversight_timeout.as_ref(),
             Cause::ToolError => all.tool_error.as_ref(),
         }

@@ -6,6 +6,7 @@
 
 mod arguments;
 mod asks;
+mod delegation;
 mod paths;
 mod rates;
 mod rules;
@@ -25,7 +26,7 @@ pub use self::verdict::{Refusal, Verdict};
 use crate::{
     approval::Ask,
     bundle::Bundle,
-    catalogue::{Protocol, Upstream},
+    catalogue::Upstream,
     dlp::{DlpScope, Scan},
     mandate::{MAX_NAME_BYTES, Mode, Request, Resource},
     policy::PolicySpec,
@@ -119,7 +120,7 @@ impl Judge<'_> {
                 "its action is longer than {MAX_NAME_BYTES} bytes"
             )));
         }
-        verdict.weigh(self.is_governable(upstream), self.enforces())?;
+        verdict.weigh(self.is_resolved(), self.enforces())?;
         if housekeeping {
             verdict.weigh(self.reaches(upstream), self.enforces())?;
             actions.iter().try_for_each(|action| self.check_housekeeping(upstream, action.name))?;
@@ -150,8 +151,9 @@ impl Judge<'_> {
 
     /// Whether anything at all may be sent to an upstream.
     pub fn reaches(&self, upstream: &Upstream) -> Result<(), Refusal> {
-        self.is_governable(upstream)?;
-        Ok(self.bundle.chain.reaches(upstream, self.now)?)
+        self.is_resolved()?;
+        self.bundle.chain.reaches(upstream, self.now)?;
+        self.may_address(upstream)
     }
 
     /// Whether a list of tools should show this one: some call of it could pass.
@@ -219,16 +221,9 @@ impl Judge<'_> {
             .map(move |policy| (policy, enforces && policy.value.mode != Some(Mode::Monitor)))
     }
 
-    fn is_governable(&self, upstream: &Upstream) -> Result<(), Refusal> {
+    fn is_resolved(&self) -> Result<(), Refusal> {
         if let Some(broken) = &self.bundle.unresolved {
             return Err(Refusal::new(Reason::NotGranted, &broken.value).by(broken.rule.clone()));
-        }
-        if upstream.protocol == Protocol::A2a {
-            let message = format!(
-                "{} is another agent, and this sidecar cannot hold calls to those to delegation limits",
-                upstream.name
-            );
-            return Err(Refusal::new(Reason::UnsupportedProtocol, message));
         }
         Ok(())
     }

@@ -22,6 +22,8 @@ pub const SIDECAR_UID: u32 = 15001;
 
 pub const REDIRECT_PORT: u16 = 15001;
 pub const DNS_PORT: u16 = 15053;
+/// Where connections to served ports arrive, and the kubelet's probes of them.
+pub const INBOUND_PORT: u16 = 15006;
 pub const EXPLICIT_PORT: u16 = 8787;
 /// Clear of the ports that Istio and Linkerd use, since Explicit capture shares a pod with them.
 pub const ADMIN_PORT: u16 = 8788;

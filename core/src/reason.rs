@@ -41,6 +41,11 @@ macro_rules! reasons {
 reasons! {
     Killed = 12, 403, "A KillSwitch stops the agent.";
     LeaseExpired = 17, 503, "The sidecar holds no current lease or bundle.";
+    CallerUnverified = 17, 403, "A call to a served port proves no identity.";
+    CallerNotListed = 17, 403, "The caller is not among a served port's callers.";
+    CallerStopped = 12, 403, "The caller's Agent is stopped, or no longer exists.";
+    ClearanceTooLow = 17, 403, "The caller is below a served port's minClearance.";
+    CallerUnchecked = 99, 503, "The authority cannot be asked about the caller or its nonces.";
     TokenMissing = 10, 401, "The call has no readable AIP token.";
     SignerUnknown = 11, 401, "The token's Agent ID does not resolve.";
     SignerRevoked = 12, 403, "The token's agent is revoked.";
@@ -70,6 +75,9 @@ reasons! {
     Unmetered = 17, 403, "A model has no price, or a request's usage cannot be read.";
     SessionHalted = 17, 403, "The session was halted.";
     PersonaDenied = 17, 403, "The persona is unknown, or outside its actions or parallelism.";
+    DelegationDenied = 17, 403, "The peer is not one that may be delegated to.";
+    DelegationTooDeep = 17, 403, "The task has been handed on as often as it may be.";
+    NotAttenuated = 17, 403, "The peer holds more than the agent, or what it holds is unknown.";
     LoopDetected = 17, 403, "The same call was made too often.";
     Anomaly = 17, 403, "The call is outside the Agent's baseline.";
     BudgetExhausted = 17, 403, "A budget does not cover the call.";

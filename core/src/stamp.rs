@@ -15,6 +15,9 @@ pub struct Stamp {
     pub agent: String,
     pub service_account: String,
     pub capture: Capture,
+    /// The ports that its sidecar guards.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub served: Vec<u16>,
     /// The image of each container and init container, by name.
     pub images: BTreeMap<String, String>,
     /// A signed [`VerifiedImage`] for each image that passed attestation.

@@ -106,6 +106,8 @@ impl Snapshot {
                 );
             }
         }
+        // Whoever may delegate to an Agent carries a comparison with it.
+        affected.extend(self.cataloguing(&affected).iter().flat_map(beneath));
         if key.kind == Kind::AgentNamespace {
             // An ancestor may name an upstream that only this one defines.
             affected.extend(self.ancestors(changed).0.iter().map(|object| object.key.clone()));

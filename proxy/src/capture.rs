@@ -4,19 +4,30 @@ use std::io::Write;
 use std::process::{Command, Stdio};
 
 use anyhow::Context;
-use remit_core::pod::{DNS_PORT, REDIRECT_PORT, SIDECAR_UID};
+use remit_core::pod::{DNS_PORT, INBOUND_PORT, REDIRECT_PORT, SIDECAR_UID};
+
+/// All that a pod's rules depend on.
+#[derive(Clone, Debug, Default, clap::Args)]
+pub struct Rules {
+    /// Drop nothing
+    #[arg(long)]
+    pub monitor: bool,
+    /// Send connections to this port of the pod to its sidecar
+    #[arg(long, value_name = "PORT")]
+    pub serve: Vec<u16>,
+}
 
 /// Installs the rules in this network namespace, in one transaction. Running it again replaces them.
 ///
 /// With `monitor`, TCP and DNS are redirected just the same, and everything else is left alone.
-pub fn install(monitor: bool) -> anyhow::Result<()> {
+pub fn install(wanted: &Rules) -> anyhow::Result<()> {
     let mut nft = Command::new("nft")
         .args(["-f", "-"])
         .stdin(Stdio::piped())
         .stderr(Stdio::piped())
         .spawn()
         .context("cannot run nft, which capture needs on the PATH")?;
-    let written = nft.stdin.take().map(|mut input| input.write_all(rules(monitor).as_bytes()));
+    let written = nft.stdin.take().map(|mut input| input.write_all(rules(wanted).as_bytes()));
     let output = nft.wait_with_output()?;
     anyhow::ensure!(
         output.status.success(),
@@ -26,8 +37,10 @@ pub fn install(monitor: bool) -> anyhow::Result<()> {
     written.transpose().map(drop).context("cannot hand the rules to nft")
 }
 
-fn rules(monitor: bool) -> String {
-    let rest = if monitor { "accept" } else { "drop" };
+fn rules(Rules { monitor, serve }: &Rules) -> String {
+    let rest = if *monitor { "accept" } else { "drop" };
+    let guard = |port| format!("\n    iif != lo tcp dport {port} redirect to :{INBOUND_PORT}");
+    let guards: String = serve.iter().map(guard).collect();
     // Of established flows only TCP passes, and never a SYN: otherwise an agent could bind a port that the sidecar
     // has just used, and ride its connection-tracking entry past the redirect.
     format!(
@@ -41,6 +54,9 @@ table inet remit {{
     tcp dport 53 redirect to :{DNS_PORT}
     oif lo return
     meta l4proto tcp redirect to :{REDIRECT_PORT}
+  }}
+  chain guard {{
+    type nat hook prerouting priority -100; policy accept;{guards}
   }}
   chain confine {{
     type filter hook output priority 0; policy {rest};

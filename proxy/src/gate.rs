@@ -5,6 +5,7 @@ mod hold;
 mod metrics;
 mod record;
 mod seat;
+mod served;
 mod sessions;
 mod tokens;
 mod visit;
@@ -36,6 +37,7 @@ use tokio::sync::{Semaphore, watch};
 pub(crate) use self::funds::Tab;
 use self::metrics::Metrics;
 pub(crate) use self::record::{Refused, Subject};
+pub(crate) use self::served::Task;
 use self::sessions::Sessions;
 pub(crate) use self::visit::Visit;
 use self::wallet::Wallet;
@@ -77,6 +79,7 @@ pub struct Gate {
     wallet: Wallet,
     started: Instant,
     replays: tokens::Replays,
+    knocks: served::Knocks,
     /// A permit for each held call that waits.
     waiting: Semaphore,
     edition: Mutex<Arc<Edition>>,
@@ -113,6 +116,7 @@ impl Gate {
             wallet: Wallet::new(setup.ledger.clone(), remit_transport::random::uuid()?),
             setup,
             metrics: Metrics::new(registry)?,
+            knocks: served::Knocks::default(),
             usage: Usage::default(),
             started: Instant::now(),
             waiting: Semaphore::new(hold::MAX_WAITING),
@@ -248,6 +252,8 @@ pub fn empty_bundle(mode: Mode) -> Bundle {
         accounts: Vec::new(),
         prices: Vec::new(),
         conduct: Default::default(),
+        serves: Vec::new(),
+        peers: Vec::new(),
         max_body_size: DEFAULT_MAX_BODY_SIZE,
         forward_proxy: None,
     }

@@ -1,19 +1,21 @@
 //! The sidecar, `remit-proxy`, and the same proxy for `remit proxy` on a laptop.
 //!
 //! ```text
-//! listen ─► web ─► mcp, rest, graphql, grpc, model ─► gate ─► upstream
-//! stdio ────────► mcp ─────────────────────────────────┘
+//! listen ─► web ─► mcp, a2a, rest, graphql, grpc, model ─► gate ─► upstream
+//! stdio ────────► mcp ──────────────────────────────────────┘
 //! ```
 //!
 //! `listen` learns where a connection was going, and `web` which upstream a request is for. A protocol's adapter
 //! turns the request into a `Call`, which the [`Gate`] has judged and recorded before anything is sent. The
-//! judging itself is `remit_core::decision`.
+//! judging itself is `remit_core::decision`. Calls to the agent come the other way, through `inbound`.
 
+mod a2a;
 mod body;
 pub mod capture;
 mod gate;
 mod graphql;
 mod grpc;
+mod inbound;
 mod listen;
 mod mcp;
 mod model;
@@ -23,6 +25,7 @@ mod upstream;
 mod web;
 
 pub use gate::{Gate, Setup, empty_bundle};
+pub use inbound::{Door, Guarded};
 pub use listen::{Issuer, Server, Shortcuts};
 pub use mcp::{is_housekeeping, stdio};
 pub use upstream::Lookup;

@@ -15,11 +15,11 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio_util::task::TaskTracker;
 
-pub(crate) use self::connection::Plan;
+pub(crate) use self::connection::{Plan, http_server};
 pub(crate) use self::dns::Resolver;
 pub use self::issuer::Issuer;
 use self::names::Names;
-pub(crate) use self::names::{is_name, upstreams_at};
+pub(crate) use self::names::{is_name, original_destination, upstreams_at};
 use crate::gate::Gate;
 use crate::upstream::tune;
 use crate::web::Arrival;
@@ -105,18 +105,23 @@ impl Server {
         let server = self.clone();
         tokio::spawn(self.shutdown.clone().run_until_cancelled_owned(async move {
             loop {
-                match listener.accept().await {
-                    Ok((stream, _)) => {
-                        let Ok(slot) = server.slots.clone().acquire_owned().await else { return };
-                        tune(&stream);
-                        server.tasks.spawn(handle(server.clone(), stream, Arc::new(slot)));
-                    }
-                    Err(error) => {
-                        tracing::warn!(%error, "cannot accept a connection");
-                        tokio::time::sleep(Duration::from_millis(100)).await;
-                    }
-                }
+                let stream = next_connection(&listener).await;
+                let Ok(slot) = server.slots.clone().acquire_owned().await else { return };
+                tune(&stream);
+                server.tasks.spawn(handle(server.clone(), stream, Arc::new(slot)));
             }
         }));
+    }
+}
+
+pub(crate) async fn next_connection(listener: &TcpListener) -> TcpStream {
+    loop {
+        match listener.accept().await {
+            Ok((stream, _)) => return stream,
+            Err(error) => {
+                tracing::warn!(%error, "cannot accept a connection");
+                tokio::time::sleep(Duration::from_millis(100)).await;
+            }
+        }
     }
 }

@@ -7,7 +7,8 @@ use clap::Parser;
 use remit_core::mandate::Mode;
 use remit_core::messages::AgentName;
 use remit_core::pod::{self, Capture, Trust};
-use remit_proxy::{capture, sidecar};
+use remit_core::probe::Probe;
+use remit_proxy::{Guarded, capture, sidecar};
 use remit_transport::{telemetry, uplink};
 use url::Url;
 use uuid::Uuid;
@@ -22,11 +23,7 @@ enum Command {
     /// Govern this pod's calls
     Run(Box<Run>),
     /// Send this pod's traffic to its sidecar, and drop the rest
-    Capture {
-        /// Drop nothing
-        #[arg(long)]
-        monitor: bool,
-    },
+    Capture(capture::Rules),
 }
 
 #[derive(clap::Args)]
@@ -46,6 +43,12 @@ struct Run {
     /// Let calls pass while there is no bundle yet
     #[arg(long)]
     monitor: bool,
+    /// A port that the capture rules send here, for verified callers only
+    #[arg(long, value_name = "PORT")]
+    serve: Vec<u16>,
+    /// A probe of such a port to make for the kubelet, as JSON
+    #[arg(long, value_parser = |text: &str| serde_json::from_str::<Probe>(text))]
+    probe: Vec<Probe>,
     /// The CA and the bundle keys to believe, as JSON
     #[arg(long, env = pod::TRUST_ENV, hide_env_values = true, value_parser = |text: &str| serde_json::from_str::<Trust>(text))]
     trust: Trust,
@@ -56,7 +59,7 @@ struct Run {
 }
 
 fn run(
-    Run { agent, capture, operator, authority, monitor, trust, pod_name, pod_uid }: Run,
+    Run { agent, capture, operator, authority, monitor, serve, probe, trust, pod_name, pod_uid }: Run,
 ) -> anyhow::Result<()> {
     telemetry::init();
     let mounts = Path::new(pod::STATE_DIR).with_file_name("");
@@ -67,6 +70,7 @@ fn run(
         config,
         capture,
         if monitor { Mode::Monitor } else { Mode::Enforce },
+        Guarded { ports: serve, probes: probe },
     ));
     // A name lookup that hangs cannot be cancelled, and must not keep a finished Job alive.
     runtime.shutdown_background();
@@ -76,7 +80,7 @@ fn run(
 fn main() -> ExitCode {
     let ended = match Command::parse() {
         Command::Run(arguments) => run(*arguments),
-        Command::Capture { monitor } => capture::install(monitor),
+        Command::Capture(rules) => capture::install(&rules),
     };
     ended.map_or_else(
         |error| {

@@ -11,9 +11,11 @@ mod message;
 mod mirror;
 mod outbound;
 mod replies;
+mod served;
 pub mod stdio;
 mod streamable;
 
 pub(crate) use self::conversation::Conversations;
 pub use self::message::is_housekeeping;
+pub(crate) use self::served::asked;
 pub(crate) use self::streamable::call;

@@ -214,7 +214,7 @@ fn path_parameters(upstream: &Upstream, action: &str) -> String {
 }
 
 /// A body that streams is not known in advance, and counts as empty.
-fn request_hash(query: Option<&String>, body: &[u8]) -> String {
+pub(crate) fn request_hash(query: Option<&String>, body: &[u8]) -> String {
     let arguments = json!({"body": sha256_hex(body), "query": query}).to_string();
     Json::parse(arguments.as_bytes()).map(arguments_hash).unwrap_or_default()
 }

@@ -12,14 +12,15 @@ use remit_transport::shutdown::{self, CancellationToken};
 use remit_transport::uplink::{self, Uplink};
 use tokio::net::{TcpListener, UdpSocket};
 
-use crate::listen::Resolver;
-use crate::{Gate, Issuer, Lookup, Server, Setup, Shortcuts};
+use crate::listen::{Resolver, original_destination};
+use crate::{Door, Gate, Guarded, Issuer, Lookup, Server, Setup, Shortcuts, inbound};
 
 /// Runs until `SIGTERM`. `initial_mode` holds until the first bundle arrives.
 pub async fn run(
     config: uplink::Config,
     capture: Capture,
     initial_mode: Mode,
+    guarded: Guarded,
 ) -> anyhow::Result<()> {
     let (stop, registry) = (shutdown::on_signal(), prometheus::Registry::new());
     let issuer = Issuer::open(Path::new(pod::STATE_DIR), Path::new(pod::CA_DIR))?;
@@ -50,6 +51,14 @@ pub async fn run(
     listen(&server, capture, &resolver, Ipv4Addr::LOCALHOST.into()).await?;
     if let Err(error) = listen(&server, capture, &resolver, Ipv6Addr::LOCALHOST.into()).await {
         tracing::info!(error = format!("{error:#}"), "serving IPv4 only");
+    }
+    if !guarded.ports.is_empty() {
+        let door = Door::new(gate.clone(), uplink.peers(), guarded);
+        let v4 =
+            inbound::bind(Ipv4Addr::UNSPECIFIED.into()).context("cannot listen for callers")?;
+        for listener in [v4].into_iter().chain(inbound::bind(Ipv6Addr::UNSPECIFIED.into())) {
+            door.open(listener, original_destination);
+        }
     }
     let anywhere = [
         (IpAddr::from(Ipv6Addr::UNSPECIFIED), pod::ADMIN_PORT).into(),

@@ -59,6 +59,10 @@ impl Client {
         Self { mutual: svids.clone().zip(upstream.mtls_server().map(str::to_owned)), ..self }
     }
 
+    pub(crate) fn speaking_http2(self) -> Self {
+        Self { http2_only: true, ..self }
+    }
+
     pub(crate) async fn send(&self, request: Request<Body>) -> anyhow::Result<Response<Body>> {
         let pool = self.pool.get_or_init(|| {
             self.build().map_err(|error| format!("its caBundle is unusable: {error}"))

@@ -6,6 +6,7 @@ mod hygiene;
 mod refusal;
 mod route;
 mod screen;
+mod served;
 
 use std::sync::Arc;
 
@@ -19,13 +20,15 @@ use remit_core::reason::Reason;
 
 pub(crate) use self::form::{fields, scan_fields};
 pub(crate) use self::head::{Head, Redactions, media_type};
-pub(crate) use self::refusal::{grpc_status, json_response, provider_error, rpc_error};
+pub(crate) use self::refusal::{
+    grpc_status, guess_protocol, json_response, provider_error, respond, rpc_error,
+};
 pub(crate) use self::route::{Arrival, Origin};
 pub(crate) use self::screen::{Findings, decoded, scan_headers, screen};
 use crate::body::{self, Encoding};
 use crate::gate::{Refused, Subject, Terms, Visit};
 use crate::listen::{Plan, Server, Slot};
-use crate::{graphql, grpc, mcp, model, rest};
+use crate::{a2a, graphql, grpc, mcp, model, rest};
 
 pub(crate) type Answer = Result<Response<Body>, Refused>;
 
@@ -77,6 +80,7 @@ async fn dispatch(visit: Visit, head: Head, body: Body, fault: Option<Refusal>) 
             rest::discover(visit, head).await
         }
         Protocol::Mcp => mcp::call(visit, head, body).await,
+        Protocol::A2a => a2a::call(visit, head, body).await,
         Protocol::GraphQl => graphql::call(visit, head, body).await,
         Protocol::Grpc => grpc::call(visit, head, body).await,
         protocol if protocol.is_model() => model::call(visit, head, body).await,

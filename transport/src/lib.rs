@@ -11,6 +11,7 @@ pub mod holds;
 pub mod journal;
 pub mod ledger;
 pub mod lookup;
+pub mod peers;
 pub mod random;
 pub mod registry;
 pub mod server;

@@ -1,5 +1,7 @@
 //! An agent's X.509-SVID, whoever issued it, and TLS that shows it to an upstream.
 
+mod serving;
+
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -15,6 +17,7 @@ use rustls::{ClientConfig, DigitallySignedStruct, Error, RootCertStore, Signatur
 use spiffe::cert::spiffe_id_from_der;
 use tokio::sync::watch;
 
+pub use self::serving::caller_of;
 use crate::tls;
 
 #[derive(Debug)]

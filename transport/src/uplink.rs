@@ -6,6 +6,7 @@ mod authority;
 mod identity;
 mod lease;
 mod metrics;
+mod peers;
 mod providers;
 mod registry;
 
@@ -28,6 +29,7 @@ use crate::audit::AuditLog;
 use crate::holds::Holds;
 use crate::ledger::Ledger;
 use crate::lookup::Lookup;
+use crate::peers::Peers;
 use crate::registry::Registry;
 use crate::shutdown::CancellationToken;
 use crate::svid::Svids;
@@ -64,6 +66,7 @@ pub struct Uplink {
     key: SigningKey,
     svids: Svids,
     directory: Arc<registry::Client>,
+    peers: Arc<dyn Peers>,
     standing: watch::Receiver<Standing>,
     stop: CancellationToken,
     shipper: TaskTracker,
@@ -104,6 +107,7 @@ impl Uplink {
         let leasing = lease::Holder::new(Arc::clone(&config), standing_sender)
             .run(authority.clone(), Arc::clone(&directory));
         tokio::spawn(stop.clone().run_until_cancelled_owned(leasing));
+        let peers = Arc::new(peers::Client::new(authority.clone()));
         let holds = Arc::new(authority.clone());
         tokio::spawn(providers::keep_svid(operator.clone(), svid_sender));
         let (log, stopping) = (audit.clone(), stop.clone());
@@ -121,6 +125,7 @@ impl Uplink {
             key,
             svids,
             directory,
+            peers,
             standing,
             stop,
             shipper,
@@ -146,6 +151,10 @@ impl Uplink {
 
     pub fn registry(&self) -> Arc<dyn Registry> {
         self.directory.clone()
+    }
+
+    pub fn peers(&self) -> Arc<dyn Peers> {
+        self.peers.clone()
     }
 
     pub fn svids(&self) -> Svids {

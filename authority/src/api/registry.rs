@@ -122,7 +122,7 @@ impl Authority {
         }
     }
 
-    async fn find(&self, agent_id: &str) -> Result<Option<(Uuid, Registered)>, Refusal> {
+    pub(super) async fn find(&self, agent_id: &str) -> Result<Option<(Uuid, Registered)>, Refusal> {
         let Some((_, id)) = split(agent_id) else { return Ok(None) };
         let found = self.store.with(move |store| store.agent(id)).await?;
         let Some(mut found) = found.filter(|found| found.public.agent_id == agent_id) else {

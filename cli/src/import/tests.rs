@@ -187,7 +187,7 @@ anomaly_baseline: {expected_tools: [{name: read}], cost_per_session_usd: {max: 2
     let action = |action: &str| json!({"action": action});
     let degradation = json!({
         "budgetExhausted": action("Pause"), "loopDetected": {"action": "Fallback", "value": r#"{"empty":true}"#},
-        "subAgentDenied": action("Halt"), "oversightTimeout": action("Halt"), "toolError": action("Continue"),
+        "subAgentDenied": action("Halt"), "delegationDenied": action("Halt"), "oversightTimeout": action("Halt"), "toolError": action("Continue"),
     });
     assert_eq!(spec["degradation"], degradation);
     assert!(

@@ -195,6 +195,11 @@ impl Upstream {
         let any_host = self.url.host == Host::Wildcard(String::new());
         let checks = [
             (!scheme_fits, "url", &*format!("must begin with {schemes} for this protocol")),
+            (
+                self.protocol == Protocol::A2a && matches!(self.url.host, Host::Wildcard(_)),
+                "url",
+                "must name one host, because an A2A upstream is one agent",
+            ),
             (opaque && self.credential.is_some(), "credential", unopened),
             (
                 !self.protocol.is_model()

@@ -87,6 +87,10 @@ impl Judge<'_> {
             });
         }
         let mut breaches = self.breaches(call, usage, &session);
+        if let Some((delegated, refusals)) = self.delegate(call.upstream, usage) {
+            verdict.delegation = Some(delegated.into());
+            breaches.extend(refusals.into_iter().map(|refusal| (Cause::DelegationDenied, refusal)));
+        }
         if let Some((loops, _)) = loops.filter(|(loops, signature)| {
             session
                 .recent

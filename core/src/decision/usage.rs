@@ -15,6 +15,7 @@ use super::{Judge, rates::Rates};
 use crate::{
     budget::{Amounts, Dimension, Limit},
     conduct::Cause,
+    delegation::Tasks,
     mandate::ceiling,
     reason::Reason,
     source::Rule,
@@ -27,6 +28,7 @@ use crate::{
 #[derive(Debug, Default)]
 pub struct Usage {
     rates: Arc<Mutex<Rates>>,
+    tasks: Arc<Mutex<Tasks>>,
     session: Arc<Mutex<Session>>,
     pub(super) persona: Option<String>,
     pub(super) in_flight: AtomicBool,
@@ -139,6 +141,7 @@ impl Usage {
     pub fn join(&self, session: Arc<Mutex<Session>>, persona: Option<String>) -> Self {
         Self {
             rates: self.rates.clone(),
+            tasks: self.tasks.clone(),
             session,
             persona,
             in_flight: false.into(),
@@ -152,6 +155,11 @@ impl Usage {
 
     pub(super) fn rates(&self) -> MutexGuard<'_, Rates> {
         self.rates.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// What the pod is working on for other agents.
+    pub fn tasks(&self) -> MutexGuard<'_, Tasks> {
+        self.tasks.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     pub fn persona(&self) -> Option<&str> {

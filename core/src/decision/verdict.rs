@@ -72,6 +72,7 @@ pub struct Verdict {
     /// The DLP rules that matched.
     pub findings: Vec<Finding>,
     pub governance: Option<Governance>,
+    pub delegation: Option<Box<crate::delegation::Delegated>>,
     /// This call is its session's last.
     pub halts: bool,
     pub charge: Option<Charge>,

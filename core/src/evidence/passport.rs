@@ -7,7 +7,7 @@ use serde_json::{Map, Value, json};
 use crate::{
     bundle::Bundle,
     conduct::{Cause, Conduct, Persona},
-    mandate::{Mode, ceiling},
+    mandate::{Attenuation, Mode, ceiling},
     units::Duration,
 };
 
@@ -15,11 +15,12 @@ use crate::{
 const EXTENSION: &str = "/extensions/dev.remit";
 
 /// ADL halts wherever a passport is silent, so the defaults are stated too.
-const CAUSES: [Cause; 6] = [
+const CAUSES: [Cause; 7] = [
     Cause::BudgetExhausted,
     Cause::IterationLimit,
     Cause::Anomaly,
     Cause::SubAgentDenied,
+    Cause::DelegationDenied,
     Cause::OversightTimeout,
     Cause::ToolError,
 ];
@@ -64,6 +65,7 @@ pub fn of(bundle: &Bundle, governor: &str, description: Option<&str>, now: Times
                 "cost_usd": {"per_session": usd(&ceiling::COST_PER_SESSION), "per_day": usd(&ceiling::COST_PER_DAY)},
                 "wall_clock_sec": {"per_session": seconds(&ceiling::WALL_CLOCK_PER_SESSION), "per_day": seconds(&ceiling::WALL_CLOCK_PER_DAY)},
             }},
+            "delegation": delegation(bundle),
             "sub_agents": conduct.personas.as_ref().map(|personas| Vec::from_iter(personas.allow.iter().map(sub_agent))),
         },
         "runtime": {"tool_invocation": {
@@ -88,6 +90,20 @@ pub fn of(bundle: &Bundle, governor: &str, description: Option<&str>, now: Times
     });
     drop_unset(&mut passport);
     passport
+}
+
+/// Absent where nothing may be delegated to.
+fn delegation(bundle: &Bundle) -> Option<Value> {
+    let effective = bundle.chain.effective();
+    let attenuates = |kind| effective.attenuate.contains(&kind).then_some(true);
+    let depth = bundle.chain.least(&ceiling::DELEGATION_DEPTH).map(|most| most.value);
+    let allowed = effective.delegation_allow.as_ref();
+    Some(json!({
+        "match": allowed.filter(|allowed| !allowed.is_empty() && depth != Some(0))?,
+        "deny": Some(&effective.delegation_deny).filter(|denied| !denied.is_empty()),
+        "max_depth": depth,
+        "attenuation": {"scopes_subset": attenuates(Attenuation::Scopes), "budget_subset": attenuates(Attenuation::Budget)},
+    }))
 }
 
 fn response(conduct: &Conduct, cause: Cause) -> Value {

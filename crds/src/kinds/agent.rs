@@ -5,6 +5,7 @@ use remit_core::{
     conduct::{Baseline, Conduct, Degradation, Loops, Personas, SessionKeys},
     mandate::{Mandate, Mode},
     pod::Capture,
+    serves::{self, ServedPort},
     source::{Problem, beneath},
 };
 use schemars::JsonSchema;
@@ -63,6 +64,10 @@ pub struct AgentSpec {
     /// Sidecar (the default), or Agent: it signs its own AIP tokens, and the sidecar verifies them.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub token_signer: Option<remit_core::registry::TokenSigner>,
+    /// Ports that only verified callers may reach. Its other ports are untouched.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(length(max = 16), extend("x-kubernetes-list-type" = "map", "x-kubernetes-list-map-keys" = ["port"]))]
+    pub serves: Vec<ServedPort>,
 }
 
 /// The pods that may run as this Agent.
@@ -156,6 +161,10 @@ impl AgentSpec {
         self.workload.credentials_secret_name.as_deref().unwrap_or(DEFAULT_CREDENTIALS_SECRET)
     }
 
+    pub fn served_ports(&self) -> Vec<u16> {
+        self.serves.iter().map(|served| served.port).collect()
+    }
+
     pub fn conduct(&self) -> Conduct {
         let Self { session, personas, loops, baseline, degradation, .. } = self.clone();
         Conduct { session, personas, loops, baseline, degradation, resume: None }
@@ -165,6 +174,7 @@ impl AgentSpec {
         let mut problems: Vec<_> =
             beneath("workload.images", repository_problems(&self.workload.images)).collect();
         problems.extend(self.conduct().problems());
+        problems.extend(beneath("serves", serves::problems(&self.serves)));
         if self.parent.is_none()
             && self.mandate.as_ref().is_none_or(|mandate| mandate.allow.is_none())
         {

@@ -9,6 +9,7 @@ use remit_core::{
     bundle::{Bundle, spiffe_id},
     clearance::Clearance,
     conduct::Conduct,
+    delegation::Comparison,
     mandate::{Chain, Mandate, Mode, ceiling},
     policy::PolicySpec,
     registry::TokenSigner,
@@ -32,6 +33,7 @@ pub struct ResolvedAgent {
     pub waivers: Waivers,
     /// The reason of the KillSwitch that stops it.
     pub killed: Option<Sourced<String>>,
+    pub peers: Vec<Comparison>,
 }
 
 /// What an Agent's own mandate and clearance are held to.
@@ -46,6 +48,17 @@ pub(crate) struct Inherited {
 
 impl Snapshot {
     pub fn agent(&self, namespace: &str, name: &str, now: Timestamp) -> Option<ResolvedAgent> {
+        let agent = self.agent_alone(namespace, name, now)?;
+        Some(ResolvedAgent { peers: self.compare_peers(&agent, now), ..agent })
+    }
+
+    /// Without a look at its peers, which may have it as theirs.
+    pub(super) fn agent_alone(
+        &self,
+        namespace: &str,
+        name: &str,
+        now: Timestamp,
+    ) -> Option<ResolvedAgent> {
         let object = self.get(&Key::agent(namespace, name))?;
         let Inherited { namespace: resolved, mut broken, clearance, mut chain, .. } =
             self.above_agent(object);
@@ -68,6 +81,7 @@ impl Snapshot {
         Some(ResolvedAgent {
             object: object.clone(),
             killed: self.kill(&object.key),
+            peers: Vec::new(),
             waivers: self.waivers(&[resolved.lineage.as_slice(), &lineage].concat(), now),
             namespace: resolved,
             lineage,
@@ -207,6 +221,8 @@ impl ResolvedAgent {
                 .agent()
                 .and_then(|spec| spec.token_signer)
                 .filter(|signer| *signer == TokenSigner::Agent),
+            serves: self.object.agent().map(|spec| spec.serves.clone()).unwrap_or_default(),
+            peers: self.peers.clone(),
             max_body_size: governor.max_body_size(),
             forward_proxy: governor
                 .sidecar

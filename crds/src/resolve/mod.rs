@@ -6,6 +6,7 @@
 mod agent;
 mod kills;
 mod namespace;
+mod peers;
 mod waivers;
 
 pub use agent::ResolvedAgent;

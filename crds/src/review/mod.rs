@@ -11,6 +11,7 @@ use jiff::Timestamp;
 use remit_core::{
     clearance::Clearance,
     mandate::{Chain, Mandate},
+    pod::Capture,
     source::Sourced,
 };
 use std::fmt;
@@ -89,6 +90,11 @@ impl Snapshot {
         );
         if before.is_none_or(|before| before.clearance != spec.clearance) {
             findings.extend(over_cap("spec.clearance", spec.clearance, above.cap.as_ref()));
+        }
+        if !spec.serves.is_empty() && above.namespace.capture == Capture::Explicit {
+            let why =
+                "needs capture Redirect, and this namespace's is Explicit, so its pods are refused";
+            findings.push(Fault::Advice.at("spec.serves", why));
         }
         let Some(mandate) = &spec.mandate else { return findings };
         findings.extend(excesses(

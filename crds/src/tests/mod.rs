@@ -2,6 +2,7 @@
 
 mod fields;
 mod inheritance;
+mod peers;
 
 use crate::{Finding, Object, Snapshot};
 use jiff::Timestamp;

@@ -5,8 +5,10 @@ use std::collections::BTreeSet;
 
 use jiff::Timestamp;
 use kube::runtime::events::EventType;
+use remit_core::bundle::Bundle;
 use remit_core::mandate::Mode;
 use remit_core::pod::{BUNDLE_FILE, Capture, bundle_config_map};
+use remit_core::serves::ServedPort;
 use remit_core::stamp::{Stamp, VerifiedImage};
 use remit_crds::kinds::{AgentStatus, EffectiveLimit, ImageStatus, PodCounts};
 use remit_crds::{Key, Object, ResolvedAgent};
@@ -61,10 +63,12 @@ pub(super) async fn reconcile(context: &Context, key: &Key) -> anyhow::Result<()
     let loose =
         stamps.iter().filter(|stamp| stamp.monitored && agent.mode() == Mode::Enforce).count()
             as u32;
+    let unguarded = unguarded_ports(&signed.bundle, &stamps);
     let health = killed
         .or_else(|| Health::fault(&findings, agent.broken.as_ref()))
         .or_else(|| agent.expired(now).map(expired))
         .or_else(|| Health::failure(&written))
+        .or(unguarded)
         .unwrap_or_else(|| Health::Ready(ready_message(&agent, loose)));
     let total = stamps.len() as u32;
     let (usage, halted) = context.usage.of(key);
@@ -88,6 +92,15 @@ pub(super) async fn reconcile(context: &Context, key: &Key) -> anyhow::Result<()
         status::event(EventType::Normal, "Revised", &format!("revision {revision} is in force"))
     });
     status::write(context, object, status, news).await.and(written)
+}
+
+/// A pod's capture rules are set when it starts, so one from before a port was served lets anyone in there.
+fn unguarded_ports(bundle: &Bundle, stamps: &[&Stamp]) -> Option<Health> {
+    bundle.serves.iter().find_map(|ServedPort { port, .. }| {
+        let open = stamps.iter().filter(|stamp| !stamp.served.contains(port)).count();
+        let message = format!("port {port} is open to anyone in {open} of its pods; replace them");
+        (open > 0).then(|| Health::waiting("PortUnguarded", message))
+    })
 }
 
 fn ready_message(agent: &ResolvedAgent, loose: u32) -> String {

@@ -16,6 +16,7 @@ pub(super) struct Metrics {
     tokens: IntCounterVec,
     cost: CounterVec,
     degradations: IntCounterVec,
+    inbound: IntCounterVec,
     pub(super) verification: Histogram,
 }
 
@@ -50,6 +51,11 @@ impl Metrics {
                 "Limits reached, and what was done.",
                 &["cause", "action"],
             )?,
+            inbound: counter(
+                "remit_inbound_calls_total",
+                "Calls to served ports, by decision.",
+                &["port", "decision", "reason"],
+            )?,
             cost,
             calls: counter("aip_calls_total", "Calls, by decision.", &["upstream", "decision"])?,
             denials: counter(
@@ -75,6 +81,13 @@ impl Metrics {
     pub(super) fn count(&self, entry: &Entry) {
         let [upstream, code, reason] = [&entry.upstream, &entry.error_code, &entry.reason]
             .map(|label| label.as_deref().unwrap_or_default());
+        if let Some(call) = &entry.inbound {
+            let decision = if entry.decision == Decision::Allow { "ALLOW" } else { "DENY" };
+            return self
+                .inbound
+                .with_label_values(&[&call.port.to_string(), decision, reason])
+                .inc();
+        }
         let decision = match entry.decision {
             Decision::Allow => "ALLOW",
             Decision::Deny => {

@@ -32,6 +32,8 @@ pub(crate) struct Subject {
     pub(crate) failed_step: Option<u8>,
     /// The agent's own token, once it is verified.
     pub(crate) token: Option<Arc<Presented>>,
+    /// Set on a call to one of the agent's served ports.
+    pub(crate) inbound: Option<remit_core::audit::Inbound>,
 }
 
 impl Subject {
@@ -113,7 +115,7 @@ impl Terms {
         Ok(Subject { event, ..subject })
     }
 
-    fn entry(&self, subject: &Subject, verdict: &Verdict, scope: DlpScope) -> Entry {
+    pub(super) fn entry(&self, subject: &Subject, verdict: &Verdict, scope: DlpScope) -> Entry {
         let bundle = self.bundle();
         let cause = verdict.refusal.as_ref().or(verdict.observed.as_ref());
         let unenforced = verdict.findings.iter().find(|finding| !finding.enforced);
@@ -144,7 +146,9 @@ impl Terms {
             host: subject.host.clone(),
             reason: cause.map(|cause| cause.reason.to_string()),
             rule: rule.map(ToString::to_string),
-            revision: Some(bundle.revision),
+            revision: subject.inbound.is_none().then_some(bundle.revision),
+            inbound: subject.inbound.clone(),
+            delegation: verdict.delegation.as_deref().cloned(),
             monitored: verdict.refusal.is_none() && (cause.is_some() || unenforced.is_some()),
             verification_step: subject.failed_step,
             signer: subject.token.as_ref().map(|token| token.agent_id.clone()),
@@ -158,7 +162,12 @@ impl Terms {
         }
     }
 
-    fn refused(&self, subject: &Subject, refusal: &Refusal, event: Option<Uuid>) -> Refused {
+    pub(super) fn refused(
+        &self,
+        subject: &Subject,
+        refusal: &Refusal,
+        event: Option<Uuid>,
+    ) -> Refused {
         let rule = refusal.rule.as_ref().map(ToString::to_string);
         let mut data = json!({
             "aipCode": refusal.reason.aip_code(),

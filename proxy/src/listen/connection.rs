@@ -123,18 +123,7 @@ impl Server {
                 )
             }
         });
-        let mut builder = auto::Builder::new(TokioExecutor::new());
-        builder
-            .http1()
-            .timer(TokioTimer::new())
-            .header_read_timeout(IDLE_LIMIT)
-            .max_buf_size(READ_BUFFER);
-        builder
-            .http2()
-            .max_concurrent_streams(MAX_STREAMS)
-            .initial_stream_window_size(WINDOW / 4)
-            .initial_connection_window_size(WINDOW)
-            .max_send_buf_size(READ_BUFFER);
+        let builder = http_server();
         let mut connection =
             std::pin::pin!(builder.serve_connection_with_upgrades(TokioIo::new(stream), service));
         let silent = async {
@@ -160,4 +149,20 @@ impl Server {
             );
         }
     }
+}
+
+pub(crate) fn http_server() -> auto::Builder<TokioExecutor> {
+    let mut builder = auto::Builder::new(TokioExecutor::new());
+    builder
+        .http1()
+        .timer(TokioTimer::new())
+        .header_read_timeout(IDLE_LIMIT)
+        .max_buf_size(READ_BUFFER);
+    builder
+        .http2()
+        .max_concurrent_streams(MAX_STREAMS)
+        .initial_stream_window_size(WINDOW / 4)
+        .initial_connection_window_size(WINDOW)
+        .max_send_buf_size(READ_BUFFER);
+    builder
 }

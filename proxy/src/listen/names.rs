@@ -106,7 +106,7 @@ pub(crate) fn upstreams_at<'a>(
 
 /// Where a redirected connection was going. One made to the listener itself was going nowhere.
 #[cfg(target_os = "linux")]
-pub(super) fn original_destination(stream: &TcpStream) -> Option<SocketAddr> {
+pub(crate) fn original_destination(stream: &TcpStream) -> Option<SocketAddr> {
     let (socket, local) = (socket2::SockRef::from(stream), stream.local_addr().ok()?);
     let original =
         if local.is_ipv4() { socket.original_dst_v4() } else { socket.original_dst_v6() };
@@ -114,7 +114,7 @@ pub(super) fn original_destination(stream: &TcpStream) -> Option<SocketAddr> {
 }
 
 #[cfg(not(target_os = "linux"))]
-pub(super) fn original_destination(_: &TcpStream) -> Option<SocketAddr> {
+pub(crate) fn original_destination(_: &TcpStream) -> Option<SocketAddr> {
     None
 }
 

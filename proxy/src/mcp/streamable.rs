@@ -159,7 +159,7 @@ async fn post(
     }
 }
 
-fn read<'a>(head: &Head, body: &'a [u8]) -> Result<Outbound<'a>, Refusal> {
+pub(super) fn read<'a>(head: &Head, body: &'a [u8]) -> Result<Outbound<'a>, Refusal> {
     if media_type(&head.headers) != "application/json" {
         return Err(Refusal::malformed("its Content-Type is not application/json"));
     }

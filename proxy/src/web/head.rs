@@ -12,6 +12,7 @@ use hyper::upgrade::OnUpgrade;
 use hyper_util::rt::TokioIo;
 use percent_encoding::percent_decode_str;
 use remit_core::catalogue::{Assertion, Upstream};
+use remit_core::delegation::DEPTH_HEADER;
 use remit_core::dlp::Scan;
 use remit_protocols::aip;
 
@@ -140,6 +141,10 @@ impl Head {
     pub(crate) async fn send(mut self, visit: &Visit, calls: &[Subject], body: Body) -> Answer {
         if let Some((name, value)) = visit.credential() {
             self.headers.insert(name, value);
+        }
+        self.headers.remove(DEPTH_HEADER);
+        if let Some(lineage) = visit.onward().and_then(|it| it.to_string().parse().ok()) {
+            self.headers.insert(DEPTH_HEADER, lineage);
         }
         if visit.upstream().asserts(Assertion::Aip) {
             self.headers.remove(aip::HEADER);

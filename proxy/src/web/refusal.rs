@@ -16,7 +16,7 @@ const HEADER_MISMATCH: i32 = -32020;
 const GRPC_ESCAPED: &AsciiSet = &CONTROLS.add(b'%');
 
 /// For a request that belongs to no upstream.
-pub(super) fn guess_protocol(headers: &HeaderMap) -> Protocol {
+pub(crate) fn guess_protocol(headers: &HeaderMap) -> Protocol {
     let accepts = |kind| {
         headers
             .get(ACCEPT)
@@ -32,7 +32,7 @@ pub(super) fn guess_protocol(headers: &HeaderMap) -> Protocol {
     }
 }
 
-pub(super) fn respond(protocol: Protocol, refused: &Refused) -> Response<Body> {
+pub(crate) fn respond(protocol: Protocol, refused: &Refused) -> Response<Body> {
     let status =
         StatusCode::from_u16(refused.reason.http_status()).unwrap_or(StatusCode::FORBIDDEN);
     if let (Protocol::Http, Some(value)) = (protocol, &refused.fallback) {

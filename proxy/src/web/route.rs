@@ -9,6 +9,7 @@ use remit_core::decision::Refusal;
 use remit_core::reason::Reason;
 
 use super::Head;
+use crate::a2a;
 use crate::gate::Terms;
 use crate::listen::{Shortcuts, is_name, upstreams_at};
 
@@ -188,7 +189,12 @@ pub(super) fn upstream_for<'a>(terms: &'a Terms, head: &Head) -> Option<&'a str>
         })
     };
     let routed = catalogue.route(host, *port, &head.path).filter(|_| !here.is_empty());
-    discovered().or(routed).map(|upstream| upstream.name.as_str())
+    // An agent's card is at the root of its host, wherever its endpoint is.
+    let carded = || {
+        let is_at_root = a2a::is_card(head) && head.path.matches('/').count() == 2;
+        here.iter().copied().find(|upstream| is_at_root && upstream.protocol == Protocol::A2a)
+    };
+    discovered().or(routed).or_else(carded).map(|upstream| upstream.name.as_str())
 }
 
 pub(super) fn is_discovery(head: &Head, upstream: &Upstream) -> bool {

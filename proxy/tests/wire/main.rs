@@ -7,14 +7,17 @@
 mod approvals;
 mod bad_input;
 mod budgets;
+mod delegation;
 mod graphql;
 mod grpc;
 mod harness;
 mod identity;
+mod inbound;
 mod mcp;
 mod metering;
 mod monitor;
 mod peer;
 mod rest;
+mod served;
 mod sessions;
 mod tunnels;

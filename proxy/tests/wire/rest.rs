@@ -222,17 +222,6 @@ async fn the_credential_replaces_the_agents_and_is_read_afresh() {
 }
 
 #[tokio::test]
-async fn calls_to_other_agents_are_refused() {
-    let peer = Peer::mirror().await;
-    let proxy = Proxy::start("A2A", &peer.url("/v1"), json!({})).await;
-    let (status, answer) = json(proxy.post("/responses", "{}")).await;
-    assert_eq!(
-        (status, &answer["error"]["data"]["reason"], peer.is_untouched()),
-        (403, &json!("UnsupportedProtocol"), true)
-    );
-}
-
-#[tokio::test]
 async fn a_body_that_a_server_might_read_otherwise_is_refused() {
     let peer = Peer::mirror().await;
     let proxy = Proxy::start(

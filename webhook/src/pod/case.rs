@@ -34,6 +34,8 @@ pub(crate) struct Case<'a> {
     pub(super) agent: Option<ResolvedAgent>,
     /// `None` if a sidecar cannot work in this pod.
     pub(super) capture: Option<Capture>,
+    /// The ports that its sidecar is to guard.
+    pub(super) served: Vec<u16>,
     /// By container name.
     pub(super) pins: BTreeMap<&'a str, Pin>,
     pub(super) now: Timestamp,
@@ -67,6 +69,7 @@ impl<'a> Case<'a> {
             notices: Vec::new(),
             agent: None,
             capture: None,
+            served: Vec::new(),
             pins: BTreeMap::new(),
             now,
             governor: snapshot.governor().clone(),
@@ -228,6 +231,7 @@ impl<'a> Case<'a> {
             self.containers.iter().filter_map(|container| unlisted_image(&agent, spec, *container));
         self.notices.extend(unlisted.collect::<Vec<_>>());
         self.choose_capture(agent.namespace.capture, namespace_labels);
+        self.check_served(&key, spec);
 
         let secrets = snapshot
             .within(Kind::Agent, pod.namespace)

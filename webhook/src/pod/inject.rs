@@ -3,7 +3,7 @@
 //! Injecting twice changes nothing, so the validating webhook injects again and expects no difference.
 
 use super::{
-    Case, Container, EPHEMERAL, INIT, Pod, is_remits, items,
+    Case, Container, EPHEMERAL, INIT, Pod, is_remits, items, probes,
     sidecar::{self, CA_VOLUME, Sidecar},
     text,
 };
@@ -117,6 +117,7 @@ impl Case<'_> {
             .and_then(|jws| injector.stamp_keys.verify::<Stamp>(jws).ok())
             .is_some_and(|stamp| {
                 stamp.covers(&facts).is_ok()
+                    && stamp.served == self.served
                     && (Some(stamp.agent.as_str()), Some(stamp.capture), stamp.monitored)
                         == (pod.agent(), self.capture, self.mode == Mode::Monitor)
             })
@@ -134,6 +135,7 @@ impl Case<'_> {
             agent: agent.object.key.name.clone(),
             service_account: injected.service_account().into(),
             capture,
+            served: self.served.clone(),
             images: injected.images(),
             verified: verified.into_iter().collect(),
             monitored: self.mode == Mode::Monitor,
@@ -170,6 +172,8 @@ impl Case<'_> {
             agent: format!("{}/{}", key.namespace, key.name),
             capture,
             monitor: self.mode == Mode::Monitor,
+            served: &self.served,
+            probes: probes::redirected(spec),
             resources: self.governor.sidecar_resources(),
         };
         let (found, mut own): (Vec<_>, Vec<_>) = items(&spec[INIT]).cloned().partition(is_remits);
@@ -208,6 +212,7 @@ impl Case<'_> {
         if let Some(pin) = pin {
             json_patch::merge(json, &json!({"image": pin.reference}));
         }
+        probes::redirect(json, &self.served);
         if enforcing {
             let listed = |list: &str, name: &str| {
                 items(&container.json["securityContext"]["capabilities"][list])

@@ -6,6 +6,7 @@ mod change;
 mod confinement;
 mod images;
 mod inject;
+mod probes;
 mod sidecar;
 
 pub(crate) use case::Case;

@@ -3,8 +3,9 @@
 //! Each spells out what the API server would default, so that the final pod can be compared with it.
 
 use super::{Injector, items, text};
-use remit_core::pod::*;
+use remit_core::{pod::*, probe::Probe};
 use serde_json::{Value, json};
+use std::collections::BTreeSet;
 
 pub(super) const CA_VOLUME: &str = "remit-ca";
 const SPIFFE_VOLUME: &str = "remit-spiffe";
@@ -71,6 +72,8 @@ pub(super) struct Sidecar<'a> {
     pub(super) resources: Value,
     pub(super) trust: Trust,
     pub(super) with_spire: bool,
+    pub(super) served: &'a [u16],
+    pub(super) probes: BTreeSet<Probe>,
 }
 
 impl Sidecar<'_> {
@@ -95,6 +98,11 @@ impl Sidecar<'_> {
             "--authority",
             &authority,
         ];
+        // The kubelet would take `$(NAME)` in an argument for a variable.
+        let probe = |probe: &Probe| format!("--probe={}", json!(probe)).replace('$', "$$");
+        let probes: Vec<_> = self.probes.iter().map(probe).collect();
+        let arguments: Vec<_> =
+            arguments.into_iter().chain(probes.iter().map(String::as_str)).collect();
         let own = |name, path| json!({"name": name, "valueFrom": {"fieldRef": {"apiVersion": "v1", "fieldPath": path}}});
         let mounts =
             VOLUMES.into_iter().map(|(name, path)| json!({"name": name, "mountPath": path}));
@@ -124,11 +132,13 @@ impl Sidecar<'_> {
     }
 
     fn container(&self, name: &str, arguments: &[&str], own: Value) -> Value {
+        let served: Vec<_> = self.served.iter().map(|port| format!("--serve={port}")).collect();
+        let arguments = arguments.iter().copied().chain(served.iter().map(String::as_str));
         let mut container = json!({
             "name": name,
             "image": self.injector.image,
             "command": [PROXY_BINARY],
-            "args": arguments.iter().chain(self.monitor.then_some(&"--monitor")).collect::<Vec<_>>(),
+            "args": arguments.chain(self.monitor.then_some("--monitor")).collect::<Vec<_>>(),
             "resources": self.resources,
             "terminationMessagePath": "/dev/termination-log",
             "terminationMessagePolicy": "FallbackToLogsOnError",

@@ -110,7 +110,7 @@ spec:
                         nullable: true
                         type: string
                       value:
-                        description: With Fallback, the text that an MCP tool call or a plain HTTP request gets in place of an error.
+                        description: With Fallback, the text that an MCP tool call, an A2A message or a plain HTTP request gets in place of an error.
                         maxLength: 16384
                         nullable: true
                         type: string
@@ -136,7 +136,33 @@ spec:
                         nullable: true
                         type: string
                       value:
-                        description: With Fallback, the text that an MCP tool call or a plain HTTP request gets in place of an error.
+                        description: With Fallback, the text that an MCP tool call, an A2A message or a plain HTTP request gets in place of an error.
+                        maxLength: 16384
+                        nullable: true
+                        type: string
+                    required:
+                    - action
+                    type: object
+                    x-kubernetes-preserve-unknown-fields: true
+                  delegationDenied:
+                    description: 'A peer that may not be delegated to, or a task that is too deep. Default: Fallback.'
+                    nullable: true
+                    properties:
+                      action:
+                        description: Halt ends the session, Pause holds its calls until a person approves one, Fallback fails this call or answers it with `value`, and Continue only records.
+                        enum:
+                        - Halt
+                        - Pause
+                        - Fallback
+                        - Continue
+                        type: string
+                      message:
+                        description: Said to the agent before Remit's own words.
+                        maxLength: 1024
+                        nullable: true
+                        type: string
+                      value:
+                        description: With Fallback, the text that an MCP tool call, an A2A message or a plain HTTP request gets in place of an error.
                         maxLength: 16384
                         nullable: true
                         type: string
@@ -162,7 +188,7 @@ spec:
                         nullable: true
                         type: string
                       value:
-                        description: With Fallback, the text that an MCP tool call or a plain HTTP request gets in place of an error.
+                        description: With Fallback, the text that an MCP tool call, an A2A message or a plain HTTP request gets in place of an error.
                         maxLength: 16384
                         nullable: true
                         type: string
@@ -188,7 +214,7 @@ spec:
                         nullable: true
                         type: string
                       value:
-                        description: With Fallback, the text that an MCP tool call or a plain HTTP request gets in place of an error.
+                        description: With Fallback, the text that an MCP tool call, an A2A message or a plain HTTP request gets in place of an error.
                         maxLength: 16384
                         nullable: true
                         type: string
@@ -214,7 +240,7 @@ spec:
                         nullable: true
                         type: string
                       value:
-                        description: With Fallback, the text that an MCP tool call or a plain HTTP request gets in place of an error.
+                        description: With Fallback, the text that an MCP tool call, an A2A message or a plain HTTP request gets in place of an error.
                         maxLength: 16384
                         nullable: true
                         type: string
@@ -240,7 +266,7 @@ spec:
                         nullable: true
                         type: string
                       value:
-                        description: With Fallback, the text that an MCP tool call or a plain HTTP request gets in place of an error.
+                        description: With Fallback, the text that an MCP tool call, an A2A message or a plain HTTP request gets in place of an error.
                         maxLength: 16384
                         nullable: true
                         type: string
@@ -266,7 +292,7 @@ spec:
                         nullable: true
                         type: string
                       value:
-                        description: With Fallback, the text that an MCP tool call or a plain HTTP request gets in place of an error.
+                        description: With Fallback, the text that an MCP tool call, an A2A message or a plain HTTP request gets in place of an error.
                         maxLength: 16384
                         nullable: true
                         type: string
@@ -654,6 +680,60 @@ spec:
                 - allow
                 type: object
                 x-kubernetes-preserve-unknown-fields: true
+              serves:
+                description: Ports that only verified callers may reach. Its other ports are untouched.
+                items:
+                  description: A port that only verified callers may reach. The application speaks plain HTTP on it.
+                  properties:
+                    callers:
+                      description: Their identities, with `*` only at the end. An empty list lets nobody in.
+                      items:
+                        maxLength: 512
+                        type: string
+                      maxItems: 256
+                      type: array
+                    minClearance:
+                      description: 'The least clearance that a caller must hold. Default: L0.'
+                      enum:
+                      - L0
+                      - L1
+                      - L2
+                      - L3
+                      - L4
+                      - null
+                      nullable: true
+                      type: string
+                    port:
+                      description: As the application listens on it. Pods that are already running do not begin to guard a new one.
+                      format: uint16
+                      maximum: 65535.0
+                      minimum: 1.0
+                      type: integer
+                    protocol:
+                      description: MCP, A2A, HTTP or GRPC.
+                      enum:
+                      - MCP
+                      - OpenAI
+                      - Anthropic
+                      - Gemini
+                      - A2A
+                      - HTTP
+                      - GraphQL
+                      - GRPC
+                      - TLS
+                      - TCP
+                      type: string
+                  required:
+                  - callers
+                  - port
+                  - protocol
+                  type: object
+                  x-kubernetes-preserve-unknown-fields: true
+                maxItems: 16
+                type: array
+                x-kubernetes-list-map-keys:
+                - port
+                x-kubernetes-list-type: map
               session:
                 description: What tells sessions apart. Without it, and for calls without the header, the pod is one session.
                 nullable: true

@@ -6,12 +6,13 @@ use super::Passport;
 use crate::import::{aip::exact, merged};
 
 /// An Agent's causes, and where a passport declares each.
-const CAUSES: [(&str, &str); 7] = [
+const CAUSES: [(&str, &str); 8] = [
     ("budgetExhausted", "runtime.degradation.on_budget_exhausted"),
     ("iterationLimit", "runtime.degradation.on_iteration_limit"),
     ("loopDetected", "runtime.tool_invocation.loop_detection.on_detected"),
     ("anomaly", "runtime.degradation.on_anomaly"),
     ("subAgentDenied", "runtime.degradation.on_sub_agent_denied"),
+    ("delegationDenied", "runtime.degradation.on_delegation_denied"),
     ("oversightTimeout", "runtime.degradation.on_oversight_timeout"),
     ("toolError", "runtime.degradation.on_tool_error"),
 ];

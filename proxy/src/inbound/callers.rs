@@ -1,0 +1,62 @@
+//! Who is calling, and at what clearance.
+
+use remit_core::clearance::Clearance;
+use remit_core::decision::Refusal;
+use remit_core::reason::Reason;
+use remit_core::serves::{CallerStanding, ServedPort};
+use remit_core::source::Rule;
+
+use super::{Door, Link, Visitor, unchecked};
+use crate::gate::Terms;
+
+#[derive(Clone)]
+pub(super) struct Caller {
+    pub(super) id: String,
+    pub(super) clearance: Clearance,
+}
+
+impl Caller {
+    /// Whether it is of this trust domain, and so known to the authority.
+    pub(super) fn is_local(&self) -> bool {
+        self.id.starts_with("spiffe://")
+    }
+}
+
+impl Door {
+    /// The caller, if it proves an identity that the port lists.
+    pub(super) async fn identify(
+        &self,
+        link: &Link,
+        visitor: &mut Visitor,
+        (served, at): (&ServedPort, &Rule),
+    ) -> Result<Caller, Refusal> {
+        let Some(id) = link.svid.clone() else { return Err(unverified(served.port)) };
+        visitor.introduce(&id, (served, at))?;
+        let why = match self.peers.standing(&id).await.map_err(unchecked)? {
+            CallerStanding::Cleared(clearance) => return Ok(Caller { id, clearance }),
+            CallerStanding::Stopped => "is stopped",
+            CallerStanding::Gone => "no longer exists",
+        };
+        Err(Refusal::new(Reason::CallerStopped, format_args!("the Agent {id} {why}")))
+    }
+}
+
+fn unverified(port: u16) -> Refusal {
+    let message = format!(
+        "port {port} takes only verified callers; an Agent reaches it through an upstream with credential.mtls"
+    );
+    Refusal::new(Reason::CallerUnverified, message)
+}
+
+/// Whether a request that was never admitted may go on, which it may only at a port that is not served.
+pub(super) fn is_open_to_all(terms: &Terms, port: u16) -> Result<(), Refusal> {
+    terms.served(port)?.map_or(Ok(()), |_| Err(unverified(port)))
+}
+
+impl Visitor {
+    /// Takes note of an identity that has been proved, and looks it up among the port's callers.
+    fn introduce(&mut self, id: &str, (served, at): (&ServedPort, &Rule)) -> Result<(), Refusal> {
+        self.note(|call| call.caller = Some(id.to_owned()));
+        served.lists(id, at).map(|()| self.is_listed = true)
+    }
+}
