@@ -51,6 +51,7 @@ const MAX_SYNC: usize = 256 * 1024 * 1024;
 pub(crate) struct Authority {
     pub(crate) store: Store,
     pub(crate) leases: Leases,
+    pub(crate) writers: crate::store::Writers,
     pub(crate) directory: Directory,
     pub(crate) issuer: Issuer,
     pub(crate) metrics: Metrics,
@@ -208,7 +209,7 @@ async fn export(
     auditor: Auditor,
     Query(selection): Query<Selection>,
 ) -> Result<Lines, Refusal> {
-    auditor.may_read(selection.namespace.as_deref())?;
+    evidence::check_selection(&authority, &auditor, selection.namespace.clone(), None).await?;
     let is_running = |id| authority.leases.is_running(id);
     let lines = export::stream(authority.store.clone(), selection.namespace, &is_running).await?;
     Ok(Lines(Body::from_stream(lines)))

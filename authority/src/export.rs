@@ -1,8 +1,12 @@
-//! Streams chains as JSON Lines, each followed by its signed seal.
+//! Streams chains as JSON Lines: a signed first line, then each chain followed by its signed seal.
 
-use futures::Stream;
+use std::sync::Arc;
+
+use ed25519_dalek::SigningKey;
+use futures::{Stream, StreamExt, stream};
 use jiff::Timestamp;
-use remit_core::audit::{ChainState, Seal};
+use remit_core::audit::{ChainState, Contents, Seal};
+use remit_core::evidence::{Selection, Signed};
 use remit_transport::random;
 use tokio::sync::OwnedRwLockReadGuard;
 use uuid::Uuid;
@@ -15,9 +19,8 @@ const BEFORE_FIRST: i64 = -1;
 struct Cursor {
     chains: Vec<(Chain, ChainState)>,
     /// One export has one signer, even across a rotation.
-    key: std::sync::Arc<ed25519_dalek::SigningKey>,
+    key: Arc<SigningKey>,
     export_id: Uuid,
-    exported: Timestamp,
     chain: usize,
     segment: i64,
     has_begun: bool,
@@ -46,15 +49,9 @@ impl Cursor {
             state,
             head,
             export_id: self.export_id,
-            exported: self.exported,
             chain: number,
-            chains: self.chains.len() as u64,
         };
-        let line = seal
-            .sign(&self.key)
-            .and_then(|line| serde_json::to_string(&line))
-            .map_err(std::io::Error::from)?;
-        Ok(Some((line + "\n").into_bytes()))
+        Ok(Some(Signed::line(&seal, &self.key)?))
     }
 }
 
@@ -70,23 +67,27 @@ pub(crate) async fn stream(
         false => (chain, ChainState::Incomplete),
     };
     let reading = store.reading().await;
+    let (selection, ts) =
+        (Selection { namespace: namespace.clone(), ..Selection::default() }, Timestamp::now());
     let chains = store.with(move |store| store.chains(namespace.as_deref())).await?;
-    let chains = chains.into_iter().map(with_state).collect();
+    let contents =
+        Contents { export_id: random::uuid()?, ts, selection, chains: chains.len() as u64 };
     let cursor = Cursor {
-        chains,
+        chains: chains.into_iter().map(with_state).collect(),
+        export_id: contents.export_id,
         key: store.key(),
-        export_id: random::uuid()?,
-        exported: Timestamp::now(),
         chain: 0,
         segment: BEFORE_FIRST,
         has_begun: false,
         _reading: reading,
     };
-    Ok(futures::stream::try_unfold((store, cursor), |(store, mut cursor)| async move {
+    let first = Signed::line(&contents, &cursor.key)?;
+    let rest = stream::try_unfold((store, cursor), |(store, mut cursor)| async move {
         store
             .with(move |store| {
                 Ok(cursor.next(store)?.map(|lines| (lines, (store.clone(), cursor))))
             })
             .await
-    }))
+    });
+    Ok(stream::iter([Ok(first)]).chain(rest))
 }

@@ -48,6 +48,7 @@ pub async fn run(config: Config) -> anyhow::Result<()> {
         directory: directory::Directory::default(),
         store,
         leases: leases::Leases::new(),
+        writers: store::Writers::new(),
         issuer: tokens::Issuer::default(),
         metrics: metrics::Metrics::register(&registry)?,
         spending: spending::Spending::register(&registry)?,

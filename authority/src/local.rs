@@ -235,7 +235,7 @@ impl Destination for Spooled {
 
 #[cfg(test)]
 mod tests {
-    use remit_core::audit::{Entry, Summary, Verifier};
+    use remit_core::audit::{Entry, Verifier};
 
     use super::*;
 
@@ -256,22 +256,14 @@ mod tests {
 
         let mut export = Vec::new();
         Local::export(dir.path(), &mut export).await.unwrap();
-        let mut verifier = Verifier::new(Some(Local::export_key(dir.path()).unwrap()));
+        let mut verifier = Verifier::new(Some(&[Local::export_key(dir.path()).unwrap()]));
         let lines = std::str::from_utf8(&export).unwrap().lines();
         (1..)
             .zip(lines)
             .try_for_each(|(number, line)| verifier.feed(number, line.as_bytes()))
             .unwrap();
-        assert_eq!(
-            verifier.finish(),
-            Ok(Summary {
-                records: 4,
-                chains: 3,
-                incomplete_chains: 0,
-                expired_records: 0,
-                key_trusted: true
-            })
-        );
+        let summary = verifier.finish().unwrap();
+        assert_eq!((summary.records, summary.chains, summary.incomplete_chains), (4, 3, 0));
         running.audit.record(Entry::default()).unwrap();
         assert_eq!(fs::read_dir(dir.path().join("spool")).unwrap().count(), 1);
     }

@@ -14,6 +14,7 @@ mod registry;
 mod sealing;
 mod search;
 mod upkeep;
+mod writers;
 
 use std::fs::{DirBuilder, File};
 use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
@@ -30,6 +31,7 @@ use tokio::sync::{OwnedRwLockReadGuard, RwLock};
 pub(crate) use self::agents::Registered;
 pub(crate) use self::chains::Chain;
 pub(crate) use self::registry::Sidecar;
+pub(crate) use self::writers::Writers;
 use crate::refusal::Refusal;
 
 pub(crate) const FILE: &str = "remit.db";

@@ -18,7 +18,7 @@ enum Command {
     Tail(search::TailArgs),
     /// Find decisions by agent, verdict, action, time or event ID
     Search(search::SearchArgs),
-    /// Print audit records as JSON Lines, each chain closed by a signed seal
+    /// Print audit records as JSON Lines, with a signed first line and a signed seal for each chain
     Export(source::ExportArgs),
     /// Check an export, and name the first bad record
     Verify(verify::Args),

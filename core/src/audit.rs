@@ -11,7 +11,7 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
-pub use self::seal::{ChainState, Seal, SealLine, key_from_pem, key_to_pem};
+pub use self::seal::{ChainState, Contents, Seal, key_to_pem, keys_from_pem};
 pub use self::search::{Found, Search};
 pub use self::verify::{Fault, Summary, Verifier};
 

@@ -8,8 +8,8 @@ pub mod passport;
 mod statement;
 mod verify;
 
-pub use self::statement::{Checkpoint, Consistency, Contents, Selection, Signed, Statement};
-pub use self::verify::{Summary, Verifier};
+pub use self::statement::{Checkpoint, Consistency, Contents, Run, Selection, Signed, Statement};
+pub use self::verify::{Summary, Verifier, by_any};
 
 use jiff::Timestamp;
 use remit_protocols::merkle::Hash;
@@ -20,6 +20,26 @@ use crate::audit::Head;
 
 /// The longest entry, in bytes. It has room for the largest object that admission takes.
 pub const MAX_ENTRY: usize = 2 << 20;
+
+/// The `namespace` of an [`Event::Gap`]. It may hide anything, so every export holds it.
+pub const EVERY_NAMESPACE: &str = "*";
+
+/// A part that sends the authority what is to be logged.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Writer {
+    Operator,
+    Webhook,
+}
+
+/// The query of `POST /v1/log`. A run that falls silent before its `last` may have lost what it held.
+#[derive(Clone, Copy, Debug, Deserialize)]
+pub struct Delivery {
+    /// One process of a [`Writer`].
+    pub run: uuid::Uuid,
+    /// How many of its submissions come before these.
+    pub sent: u64,
+    pub last: bool,
+}
 
 /// Something for the log. `POST /v1/log` takes a list of them.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -76,13 +96,35 @@ pub enum Event {
     },
     Session(Box<Session>),
     Settings(Settings),
-    /// Submissions that were dropped while the authority could not be reached.
+    /// A KillSwitch stopped this entry's Agent, whatever its target was, or has been deleted.
+    Kill {
+        object: String,
+        lifted: bool,
+        reason: String,
+        requested_by: Option<String>,
+        confirmed_by: Option<String>,
+    },
+    /// Submissions that never reached the authority, from the entry's `at` onwards.
     Gap {
-        lost: u64,
+        writer: Writer,
+        /// `None` if the writer stopped without a word, so that there may be any number or none.
+        lost: Option<u64>,
     },
     /// A kind that a later version writes. It is proved like any other.
     #[serde(other)]
     Unknown,
+}
+
+impl Submission {
+    pub fn gap(key: String, writer: Writer, lost: Option<u64>, at: Timestamp) -> Self {
+        Self {
+            key,
+            namespace: EVERY_NAMESPACE.into(),
+            agent: None,
+            at,
+            event: Event::Gap { writer, lost },
+        }
+    }
 }
 
 /// A session that has ended.
@@ -142,9 +184,14 @@ pub struct Line<'a> {
     pub proof: Vec<Hash>,
 }
 
-/// The version of an object's deletion. A version begins with the object's UID and a slash.
+/// A version begins with its object's UID and a slash.
+pub fn uid_of(version: &str) -> &str {
+    version.split('/').next().unwrap_or_default()
+}
+
+/// The version of an object's deletion.
 pub fn deletion_of(version: &str) -> String {
-    format!("{}/deleted", version.split('/').next().unwrap_or_default())
+    format!("{}/deleted", uid_of(version))
 }
 
 /// One line of `GET /v1/history`.

@@ -105,6 +105,12 @@ impl PublicKey {
     }
 }
 
+impl From<VerifyingKey> for PublicKey {
+    fn from(key: VerifyingKey) -> Self {
+        Self(key)
+    }
+}
+
 impl FromStr for PublicKey {
     type Err = ParseError;
 

@@ -91,10 +91,12 @@ impl Registration {
             "failurePolicy": "Ignore",
             "timeoutSeconds": 2,
             "clientConfig": {"service": {"path": WITNESS_PATH}},
-            "rules": [rule(&["UPDATE", "DELETE"], GROUP, &["*"])],
+            "rules": [rule(&["UPDATE", "DELETE"], GROUP, &["*"]), rule(&["CREATE"], GROUP, &["killswitches"])],
+            // A write that puts its author's name in a KillSwitch needs no witness, and so never waits for one.
             "matchConditions": when(
-                "object == null || (object.metadata.generation == oldObject.metadata.generation && \
-                 object.metadata.?labels != oldObject.metadata.?labels)"
+                "object == null || (oldObject == null ? !has(object.spec.requestedBy) : \
+                 object.metadata.generation == oldObject.metadata.generation ? object.metadata.?labels != oldObject.metadata.?labels : \
+                 request.resource.resource == 'killswitches' && object.spec.?confirmedBy == oldObject.spec.?confirmedBy)"
             ),
         }));
         hooks.push(json!({

@@ -99,14 +99,14 @@ impl Namespace {
         self.kubectl(&[&["exec", "--quiet", pod, "--"], command].concat())
     }
 
-    /// The namespace's audit records, without the seals, once `enough` accepts them.
+    /// The namespace's audit records, without the signed lines, once `enough` accepts them.
     #[track_caller]
     pub fn audit_records(&self, enough: impl Fn(&[Value]) -> bool) -> Vec<Value> {
         eventually("the audit records arrive", || {
             let export = crate::remit(&["audit", "export", "-n", &self.name]).result()?;
             let lines =
                 export.lines().map(|line| serde_json::from_str::<Value>(line).expect("JSON Lines"));
-            let records: Vec<_> = lines.filter(|line| line.get("seal").is_none()).collect();
+            let records: Vec<_> = lines.filter(|line| line.get("eventId").is_some()).collect();
             if enough(&records) { Ok(records) } else { Err(export) }
         })
     }

@@ -1,46 +1,34 @@
 //! Mirrors the authority's holds as Approvals, announces them, and carries decisions back.
 
-use std::collections::{HashMap, HashSet};
+mod notices;
+
+use std::collections::HashSet;
 use std::time::Duration;
 
-use futures::{FutureExt, StreamExt, stream};
+use futures::{StreamExt, stream};
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::{Condition, Time};
 use kube::api::{Patch, PatchParams};
-use kube::runtime::events::EventType;
 use kube::runtime::reflector::{self, ObjectRef, Store};
 use kube::runtime::{WatchStreamExt, watcher};
-use kube::{Api, Resource, ResourceExt};
-use parking_lot::Mutex;
+use kube::{Api, ResourceExt};
 use remit_core::approval::{Hold, HoldState, Phase};
-use remit_crds::Key;
 use remit_crds::kinds::{Approval, ApprovalRequest, ApprovalSpec, ApprovalStatus, Observed};
 use remit_transport::backoff::Backoff;
 use remit_transport::exchange::{self, Refused};
 use serde::de::DeserializeOwned;
 use serde_json::json;
 use tokio::sync::{Notify, watch};
-use tokio::time::{Instant, timeout};
-use uuid::Uuid;
+use tokio::time::timeout;
 
 use crate::context::Context;
-use crate::notify::{Notice, shortened};
-use crate::status::event;
 
 const LOOK_EVERY: Duration = Duration::from_secs(1);
-const RETRY_NOTICE_AFTER: Duration = Duration::from_secs(10);
 const AT_ONCE: usize = 8;
 
 struct Desk<'a> {
     context: &'a Context,
     approvals: Store<Approval>,
-    /// For each hold that is not yet announced everywhere.
-    deliveries: Mutex<HashMap<Uuid, Delivery>>,
-}
-
-#[derive(Clone, Default)]
-struct Delivery {
-    reached: HashSet<String>,
-    failed_at: Option<Instant>,
+    holds: watch::Sender<Vec<HoldState>>,
 }
 
 pub(crate) async fn run(context: &Context) {
@@ -57,8 +45,7 @@ pub(crate) async fn run(context: &Context) {
         }
         std::future::ready(())
     });
-    let (desk, holds) =
-        (Desk { context, approvals, deliveries: Mutex::default() }, watch::Sender::new(Vec::new()));
+    let desk = Desk { context, approvals, holds: watch::Sender::default() };
     let mirroring = async {
         desk.approvals.wait_until_ready().await.ok();
         let mut backoff = Backoff::new("cannot list the authority's holds");
@@ -67,7 +54,7 @@ pub(crate) async fn run(context: &Context) {
                 Ok(states) => {
                     backoff.reset();
                     desk.mirror_all(&states).await;
-                    holds.send_replace(states);
+                    desk.holds.send_replace(states);
                     timeout(LOOK_EVERY, changed.notified()).await.ok();
                 }
                 Err(error) => backoff.wait(&error).await,
@@ -75,21 +62,7 @@ pub(crate) async fn run(context: &Context) {
         }
     };
     // Apart from the mirror, so that a slow target holds up no decision.
-    let announcing = async {
-        let mut holds = holds.subscribe();
-        while holds.changed().await.is_ok() {
-            let waiting = |hold: &&HoldState| hold.phase == Phase::Pending && !hold.announced;
-            let ids: Vec<Uuid> =
-                holds.borrow_and_update().iter().filter(waiting).map(|hold| hold.id).collect();
-            desk.deliveries.lock().retain(|id, _| ids.contains(id));
-            stream::iter(ids)
-                .for_each_concurrent(AT_ONCE, |id| {
-                    desk.announce(id).map(move |result| warn(id, result))
-                })
-                .await;
-        }
-    };
-    tokio::join!(watching, mirroring, announcing);
+    tokio::join!(watching, mirroring, notices::announce_all(&desk));
 }
 
 fn warn(hold: impl std::fmt::Display, result: anyhow::Result<()>) {
@@ -164,81 +137,6 @@ impl Desk<'_> {
         )
     }
 
-    /// An Event first, then each target until it has been reached. A restart in between may announce a hold twice.
-    async fn announce(&self, id: Uuid) -> anyhow::Result<()> {
-        let known = self.deliveries.lock().get(&id).cloned();
-        if known
-            .as_ref()
-            .and_then(|delivery| delivery.failed_at)
-            .is_some_and(|failed| failed.elapsed() < RETRY_NOTICE_AFTER)
-        {
-            return Ok(());
-        }
-        let hold: Hold = self.get(&format!("/{id}")).await?;
-        let (agent, notice) = (&hold.state.agent, notice_of(&hold));
-        if known.is_none() {
-            let note = format!(
-                "{} on {} waits for approval: remit approve -n {} {id}",
-                shortened(&hold.call.action, 120),
-                hold.call.upstream,
-                agent.namespace
-            );
-            self.tell(&hold, EventType::Normal, "ApprovalRequested", &note).await;
-        }
-        let mut delivery = Delivery { failed_at: None, ..known.unwrap_or_default() };
-        let targets = self.context.cache.read().governor().notify.clone();
-        for target in &targets {
-            if !hold.ask.notify.contains(&target.name) || delivery.reached.contains(&target.name) {
-                continue;
-            }
-            match notice.send(self.context, target).await {
-                Ok(()) => _ = delivery.reached.insert(target.name.clone()),
-                Err(error) => {
-                    delivery.failed_at = Some(Instant::now());
-                    self.tell(
-                        &hold,
-                        EventType::Warning,
-                        "NoticeFailed",
-                        &format!("cannot announce a hold to {}: {error:#}", target.name),
-                    )
-                    .await;
-                }
-            }
-        }
-        let is_done = delivery.failed_at.is_none();
-        self.deliveries.lock().insert(id, delivery);
-        if is_done {
-            exchange::json(self.request(reqwest::Method::POST, &format!("/{id}/announced")), &())
-                .await
-        } else {
-            Ok(())
-        }
-    }
-
-    /// The Event is about the Agent, and names the Approval as related, which keeps those of two holds apart.
-    async fn tell(&self, hold: &Hold, type_: EventType, reason: &str, note: &str) {
-        let agent = &hold.state.agent;
-        let Some(object) =
-            self.context.cache.read().get(&Key::agent(&agent.namespace, &agent.name)).cloned()
-        else {
-            return;
-        };
-        let regarding = kube::api::DynamicObject {
-            types: None,
-            metadata: object.metadata.clone(),
-            data: json!({}),
-        }
-        .object_ref(&object.key.kind.resource());
-        let event = kube::runtime::events::Event {
-            secondary: Some(approval_of(hold.clone()).object_ref(&())),
-            ..event(type_, reason, note)
-        };
-        warn(
-            hold.state.id,
-            self.context.events.publish(&event, &regarding).await.map_err(Into::into),
-        );
-    }
-
     fn api(&self, namespace: &str) -> Api<Approval> {
         Api::namespaced(self.context.client.clone(), namespace)
     }
@@ -288,26 +186,5 @@ fn status_of(hold: &HoldState, approval: &Approval) -> ApprovalStatus {
         observed,
         phase: Some(hold.phase),
         decided_by: hold.ruling.as_ref().and_then(|ruling| ruling.by.clone()),
-    }
-}
-
-fn notice_of(hold: &Hold) -> Notice {
-    let (id, agent) = (hold.state.id, &hold.state.agent);
-    let approvers: Vec<_> = hold.ask.approvers.iter().map(ToString::to_string).collect();
-    Notice {
-        kind: "Hold",
-        title: format!("A call of Agent {agent} waits for approval"),
-        fields: vec![
-            ("holdId", id.to_string()),
-            ("agent", agent.to_string()),
-            ("agentId", hold.agent_id.clone()),
-            ("upstream", hold.call.upstream.clone()),
-            ("action", hold.call.action.clone()),
-            ("arguments", hold.call.arguments.clone()),
-            ("rule", hold.ask.rule.to_string()),
-            ("approvers", approvers.join(", ")),
-            ("expires", hold.expires.to_string()),
-            ("command", format!("remit approve -n {} {id}", agent.namespace)),
-        ],
     }
 }

@@ -72,7 +72,7 @@ impl Bundles {
             agent.object.status.get("revision").and_then(Value::as_u64).unwrap_or_default();
         bundle.revision = revision(&bundle, previous.as_deref(), reported);
         if held.is_none_or(|held| *held.bundle != bundle) {
-            context.journal.write(&crate::evidence::revision(context, &snapshot, &agent, &bundle));
+            crate::evidence::revised(context, &snapshot, &agent, &bundle);
         }
         Ok(Some((agent, self.publish(&mut table, key, bundle, signer)?)))
     }

@@ -99,7 +99,7 @@ impl Context {
             events: Recorder::new(client.clone(), OPERATOR.into()),
             installation: role.owner_ref(&()).map_or(Value::Null, |owner| json!(owner)),
             bundles: Bundles::default(),
-            journal: Journal::default(),
+            journal: Journal::new(remit_core::evidence::Writer::Operator)?,
             pods: Mirror::default(),
             namespaces: Mirror::default(),
             config_maps: Owned::new::<ConfigMap>(&client, None, writes),

@@ -3,7 +3,7 @@
 use jiff::Timestamp;
 use remit_core::{
     bundle::Bundle,
-    evidence::{Event, Settings, Submission, deletion_of, passport},
+    evidence::{Event, Settings, Submission, deletion_of, passport, uid_of},
 };
 use remit_crds::{Change, Key, Kind, Object, ResolvedAgent, Snapshot};
 use remit_protocols::adl::did;
@@ -16,10 +16,10 @@ pub(crate) fn restate(context: &Context) {
     Kind::ALL
         .into_iter()
         .flat_map(|kind| snapshot.all(kind))
-        .for_each(|object| stored(context, object));
+        .for_each(|object| stored(context, "restated", object));
     for object in snapshot.all(Kind::Agent) {
         if let Ok(Some((agent, signed))) = context.bundles.refresh(context, &object.key) {
-            context.journal.write(&revision(context, &snapshot, &agent, &signed.bundle));
+            revised(context, &snapshot, &agent, &signed.bundle);
         }
     }
 }
@@ -35,11 +35,41 @@ pub(crate) fn changed(context: &Context, Change { before, after }: &Change) {
             key,
             Event::Change { object: gone.key.to_string(), version, manifest: None },
         ));
+        switched(context, gone, true);
     }
-    after.iter().for_each(|object| stored(context, object));
+    if let Some(object) = after {
+        stored(context, "change", object);
+        switched(context, object, false);
+    }
 }
 
-fn stored(context: &Context, object: &Object) {
+/// A KillSwitch is filed under its target alone, so each Agent that it stops gets an entry of its own.
+fn switched(context: &Context, switch: &Object, lifted: bool) {
+    if switch.key.kind == Kind::KillSwitch {
+        let snapshot = context.cache.read();
+        let kills =
+            snapshot.all(Kind::Agent).filter_map(|agent| kill(&snapshot, switch, agent, lifted));
+        kills.for_each(|kill| context.journal.write(&kill));
+    }
+}
+
+fn kill(snapshot: &Snapshot, switch: &Object, agent: &Object, lifted: bool) -> Option<Submission> {
+    let spec = switch.kill_switch().filter(|_| snapshot.stops(switch, &agent.key))?;
+    let event = Event::Kill {
+        object: switch.key.to_string(),
+        lifted,
+        reason: spec.reason.clone(),
+        requested_by: spec.requested_by.clone(),
+        confirmed_by: spec.confirmed_by.clone(),
+    };
+    let Key { namespace, name, .. } = &agent.key;
+    Some(agent.submission(
+        format!("kill/{}/{namespace}/{name}/{lifted}", uid_of(&switch.version())),
+        event,
+    ))
+}
+
+fn stored(context: &Context, occasion: &str, object: &Object) {
     let version = object.version();
     if let Some(governor) = object.governor() {
         let (audit, compliance) = governor.retention();
@@ -52,7 +82,9 @@ fn stored(context: &Context, object: &Object) {
             .journal
             .write(&object.submission(format!("settings/{version}"), Event::Settings(settings)));
     }
-    let key = format!("change/{version}");
+    // A version recurs when a label changes back. The authority drops a change that repeats the last.
+    let write = object.metadata.resource_version.as_deref().unwrap_or_default();
+    let key = format!("{occasion}/{version}/{write}");
     let event = Event::Change {
         object: object.key.to_string(),
         version,
@@ -61,12 +93,16 @@ fn stored(context: &Context, object: &Object) {
     context.journal.write(&object.submission(key, event));
 }
 
-pub(crate) fn revision(
+pub(crate) fn revised(
     context: &Context,
     snapshot: &Snapshot,
     agent: &ResolvedAgent,
     bundle: &Bundle,
-) -> Submission {
+) {
+    let kills = snapshot
+        .all(Kind::KillSwitch)
+        .filter_map(|switch| kill(snapshot, switch, &agent.object, false));
+    kills.for_each(|kill| context.journal.write(&kill));
     let key = &agent.object.key;
     let rules = agent
         .policies
@@ -91,5 +127,6 @@ pub(crate) fn revision(
         sources: sources.map(|object| (object.key.to_string(), object.version())).collect(),
         passport: passport::of(bundle, &governor, description, Timestamp::now()),
     };
-    agent.object.submission(format!("revision/{}/{}", bundle.uid, bundle.revision), event)
+    let key = format!("revision/{}/{}", bundle.uid, bundle.revision);
+    context.journal.write(&agent.object.submission(key, event));
 }

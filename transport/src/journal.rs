@@ -1,6 +1,7 @@
 //! What the webhook and the operator have to tell the evidence log, on its way to the authority.
 //!
-//! Admission must work while the authority is down, so this waits in memory and never blocks.
+//! Admission must work while the authority is down, so this waits in memory and never blocks. The authority is told
+//! when a run begins and ends, and so can log a gap for one that was cut short.
 
 use std::{
     collections::{HashSet, VecDeque},
@@ -10,24 +11,28 @@ use std::{
 
 use jiff::Timestamp;
 use parking_lot::Mutex;
-use remit_core::evidence::{Event, MAX_ENTRY, Submission};
+use remit_core::evidence::{MAX_ENTRY, Submission, Writer};
 use reqwest::header::CONTENT_TYPE;
 use tokio::{
     sync::Notify,
     time::{sleep, timeout},
 };
+use uuid::Uuid;
 
 use crate::{backoff::Backoff, exchange, random, shutdown::CancellationToken};
 
 const CAPACITY: usize = 32 << 20;
 const LINGER: Duration = Duration::from_millis(200);
 const LAST_TRY: Duration = Duration::from_secs(3);
+/// How often the authority hears from a journal that has nothing to say.
+const HEARTBEAT: Duration = Duration::from_secs(10);
 
-#[derive(Clone, Default)]
+#[derive(Clone)]
 pub struct Journal(Arc<Shared>);
 
-#[derive(Default)]
 struct Shared {
+    writer: Writer,
+    run: Uuid,
     queue: Mutex<Queue>,
     written: Notify,
 }
@@ -38,7 +43,10 @@ struct Queue {
     waiting: VecDeque<(String, String)>,
     keys: HashSet<String>,
     bytes: usize,
-    lost: u64,
+    /// How many the authority has taken.
+    sent: u64,
+    /// How many did not fit, and since when.
+    lost: Option<(u64, Timestamp)>,
 }
 
 impl Queue {
@@ -53,10 +61,11 @@ impl Queue {
                 self.waiting.push_back((submission.key.clone(), json));
             }
             _ => {
-                if self.lost == 0 {
+                let (count, _) = self.lost.get_or_insert_with(|| {
                     tracing::warn!("records for the evidence log are being dropped");
-                }
-                self.lost += 1;
+                    (0, submission.at)
+                });
+                *count += 1;
             }
         }
     }
@@ -73,27 +82,25 @@ impl Queue {
         (format!("[{}]", batch.join(",")), batch.len())
     }
 
-    fn forget(&mut self, count: usize) -> std::io::Result<()> {
+    fn forget(&mut self, count: usize, writer: Writer) -> std::io::Result<()> {
+        self.sent += count as u64;
         for (key, json) in self.waiting.drain(..count) {
             self.keys.remove(&key);
             self.bytes -= json.len();
         }
-        if self.lost > 0 {
-            let (key, event) =
-                (random::uuid()?.to_string(), Event::Gap { lost: std::mem::take(&mut self.lost) });
-            self.push(&Submission {
-                key,
-                namespace: String::new(),
-                agent: None,
-                at: Timestamp::now(),
-                event,
-            });
+        if let Some((lost, since)) = self.lost.take() {
+            self.push(&Submission::gap(random::uuid()?.to_string(), writer, Some(lost), since));
         }
         Ok(())
     }
 }
 
 impl Journal {
+    pub fn new(writer: Writer) -> std::io::Result<Self> {
+        let run = random::uuid()?;
+        Ok(Self(Arc::new(Shared { writer, run, queue: Mutex::default(), written: Notify::new() })))
+    }
+
     pub fn write(&self, submission: &Submission) {
         self.0.queue.lock().push(submission);
         self.0.written.notify_one();
@@ -107,24 +114,41 @@ impl Journal {
         stop: &CancellationToken,
     ) {
         let url = format!("https://remit-authority.{namespace}.svc/v1/log");
-        let flush = async || {
-            while !self.0.queue.lock().waiting.is_empty() {
-                let (body, count) = self.0.queue.lock().batch();
-                exchange::send(
-                    client()?.post(&url).header(CONTENT_TYPE, "application/json").body(body),
-                )
-                .await?;
-                self.0.queue.lock().forget(count)?;
+        let send = async |query: String, body: String| {
+            let request = client()?.post(format!("{url}?{query}"));
+            exchange::send(request.header(CONTENT_TYPE, "application/json").body(body))
+                .await
+                .map(drop)
+        };
+        self.deliver(send, stop).await;
+    }
+
+    async fn deliver(
+        &self,
+        send: impl AsyncFn(String, String) -> anyhow::Result<()>,
+        stop: &CancellationToken,
+    ) {
+        let Shared { writer, run, queue, written } = &*self.0;
+        let flush = async |is_stopping: bool| loop {
+            let ((body, count), sent) = {
+                let queue = queue.lock();
+                (queue.batch(), queue.sent)
+            };
+            let last = is_stopping && count == 0 && queue.lock().lost.is_none();
+            send(format!("run={run}&sent={sent}&last={last}"), body).await?;
+            let mut queue = queue.lock();
+            queue.forget(count, *writer)?;
+            if last || (!is_stopping && queue.waiting.is_empty()) {
+                return anyhow::Ok(());
             }
-            anyhow::Ok(())
         };
         let shipping = async {
             let mut backoff = Backoff::new("cannot write to the evidence log");
             loop {
-                match flush().await {
+                match flush(false).await {
                     Ok(()) => {
                         backoff.reset();
-                        self.0.written.notified().await;
+                        timeout(HEARTBEAT, written.notified()).await.ok();
                         sleep(LINGER).await;
                     }
                     Err(error) => backoff.wait(&error).await,
@@ -132,10 +156,10 @@ impl Journal {
             }
         };
         stop.run_until_cancelled(shipping).await;
-        if !matches!(timeout(LAST_TRY, flush()).await, Ok(Ok(()))) {
+        if !matches!(timeout(LAST_TRY, flush(true)).await, Ok(Ok(()))) {
             tracing::warn!(
-                lost = self.0.queue.lock().waiting.len(),
-                "records never reached the evidence log"
+                lost = queue.lock().waiting.len(),
+                "stopping without the authority, which will log a gap"
             );
         }
     }
@@ -143,6 +167,8 @@ impl Journal {
 
 #[cfg(test)]
 mod tests {
+    use remit_core::evidence::Event;
+
     use super::*;
 
     #[test]
@@ -167,9 +193,35 @@ mod tests {
         while let (body, count @ 1..) = queue.batch() {
             assert!(body.len() < 2 * MAX_ENTRY);
             sent.extend(serde_json::from_str::<Vec<Submission>>(&body).unwrap());
-            queue.forget(count).unwrap();
+            queue.forget(count, Writer::Webhook).unwrap();
         }
         let gap = sent.pop().unwrap();
-        assert_eq!((sent.len(), gap.event, queue.bytes), (47, Event::Gap { lost: 13 }, 0));
+        let lost = Event::Gap { writer: Writer::Webhook, lost: Some(13) };
+        assert_eq!((sent.len(), gap.event, queue.bytes), (47, lost, 0));
+    }
+
+    #[tokio::test]
+    async fn a_run_signs_off_only_once_the_authority_has_all_of_it() {
+        for (is_up, expected) in [
+            (true, &["sent=0&last=false", "sent=1&last=true"][..]),
+            (false, &["sent=0&last=false"]),
+        ] {
+            let (journal, stop) =
+                (Journal::new(Writer::Webhook).unwrap(), CancellationToken::new());
+            journal.write(&Submission::gap(
+                "k".into(),
+                Writer::Webhook,
+                None,
+                Timestamp::UNIX_EPOCH,
+            ));
+            stop.cancel();
+            let asked = Mutex::new(Vec::new());
+            let send = async |query: String, _| {
+                asked.lock().push(query.split_once('&').unwrap().1.to_owned());
+                if is_up { Ok(()) } else { anyhow::bail!("it is down") }
+            };
+            journal.deliver(send, &stop).await;
+            assert_eq!(asked.into_inner(), expected);
+        }
     }
 }

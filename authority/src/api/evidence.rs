@@ -12,7 +12,10 @@ use futures::{StreamExt, stream};
 use jiff::Timestamp;
 use remit_core::{
     audit::{Found, Search},
-    evidence::{Consistency, Event, MAX_ENTRY, PastRevision, Selection, Signed, Submission},
+    evidence::{
+        Consistency, Delivery, Event, MAX_ENTRY, PastRevision, Selection, Signed, Submission,
+        Writer,
+    },
     messages::AgentName,
 };
 use remit_protocols::adl::did;
@@ -64,19 +67,25 @@ async fn seal(authority: &Arc<Authority>) -> Result<(), Refusal> {
     let shared = Arc::clone(authority);
     authority
         .store
-        .with(move |store| store.seal_sessions(Timestamp::now(), |id| shared.leases.is_running(id)))
+        .with(move |store| {
+            store.note_gaps(|run| shared.writers.is_running(run))?;
+            store.seal_sessions(Timestamp::now(), |id| shared.leases.is_running(id))
+        })
         .await
 }
 
 async fn submit(
     State(authority): Shared,
     caller: ControlPlane,
+    Query(delivery): Query<Delivery>,
     Json(submissions): Json<Vec<Submission>>,
 ) -> Result<(), Refusal> {
+    let writer = if caller == ControlPlane::Webhook { Writer::Webhook } else { Writer::Operator };
     let may_say = |submission: &Submission| match submission.event {
-        Event::Gap { .. } | Event::Unknown => true,
+        Event::Unknown => true,
+        Event::Gap { writer: named, .. } => named == writer,
         Event::Admission { .. } => caller == ControlPlane::Webhook,
-        Event::Change { .. } | Event::Revision { .. } | Event::Settings(_) => {
+        Event::Change { .. } | Event::Revision { .. } | Event::Kill { .. } | Event::Settings(_) => {
             caller == ControlPlane::Operator
         }
         Event::Approval { .. } | Event::Session(_) => false,
@@ -84,7 +93,25 @@ async fn submit(
     if !submissions.iter().all(may_say) {
         return Err(Refusal::Forbidden("that is for another part of Remit to record".into()));
     }
-    authority.store.with(move |store| store.log(&submissions)).await
+    authority.writers.hear(delivery.run);
+    authority.store.with(move |store| store.receive(writer, delivery, &submissions)).await
+}
+
+/// As [`Auditor::may_read`], and refuses a name that is unknown. A team's token shows that its namespace exists.
+pub(super) async fn check_selection(
+    authority: &Authority,
+    auditor: &Auditor,
+    namespace: Option<String>,
+    agent: Option<String>,
+) -> Result<(), Refusal> {
+    auditor.may_read(namespace.as_deref())?;
+    if auditor.only.is_some() && agent.is_none() {
+        return Ok(());
+    }
+    authority
+        .store
+        .with(move |store| store.check_known(namespace.as_deref(), agent.as_deref()))
+        .await
 }
 
 async fn did_document(State(authority): Shared) -> Result<Json<DidDocument>, Refusal> {
@@ -111,7 +138,7 @@ async fn search(
     auditor: Auditor,
     Query(search): Query<Search>,
 ) -> Result<Json<Found>, Refusal> {
-    auditor.may_read(search.namespace.as_deref())?;
+    check_selection(&authority, &auditor, search.namespace.clone(), None).await?;
     authority.store.with(move |store| store.search(&search)).await.map(Json)
 }
 
@@ -120,14 +147,15 @@ async fn export(
     auditor: Auditor,
     Query(selection): Query<Selection>,
 ) -> Result<Lines, Refusal> {
-    auditor.may_read(selection.namespace.as_deref())?;
+    check_selection(&authority, &auditor, selection.namespace.clone(), selection.agent.clone())
+        .await?;
     if selection.agent.is_some() && selection.namespace.is_none() {
         return Err(Refusal::Malformed("an agent needs its namespace".into()));
     }
     seal(&authority).await?;
     let (store, reading) = (authority.store.clone(), authority.store.reading().await);
     let contents = store.with(move |store| store.contents(selection)).await?;
-    let first = serde_json::to_string(&Signed::new(&contents, &store.key())?)? + "\n";
+    let first = Signed::line(&contents, &store.key())?;
     let rest =
         stream::try_unfold((Arc::new(contents), 0, reading), move |(contents, done, reading)| {
             let store = store.clone();
@@ -137,7 +165,7 @@ async fn export(
                 Ok::<_, Refusal>((count > 0).then_some((lines, (contents, done + count, reading))))
             }
         });
-    let lines = stream::iter([Ok(first.into_bytes())]).chain(rest);
+    let lines = stream::iter([Ok(first)]).chain(rest);
     Ok(Lines(Body::from_stream(lines)))
 }
 

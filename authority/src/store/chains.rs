@@ -99,7 +99,7 @@ impl Store {
             let close = "UPDATE sidecars SET closed = (records = ? AND NOT has_gap) WHERE id = ? AND agent = ?";
             match db.execute(close, (records as i64, sidecar.id.to_string(), &sidecar.agent))? {
                 0 => Err(Refusal::Unregistered),
-                _ => Ok(()),
+                _ => super::sealing::close(db, &sidecar.id.to_string()),
             }
         })
     }

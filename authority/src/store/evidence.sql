@@ -26,6 +26,9 @@ CREATE TABLE log_nodes (
 -- How many entries a namespace has had, or a namespace/agent.
 CREATE TABLE log_counts (scope TEXT PRIMARY KEY, entries INTEGER NOT NULL) STRICT, WITHOUT ROWID;
 
+-- Runs of the webhook and the operator that have not signed off: how much each has sent, and when it last sent any.
+CREATE TABLE log_writers (run TEXT PRIMARY KEY, writer TEXT NOT NULL, sent INTEGER NOT NULL, at INTEGER NOT NULL) STRICT;
+
 CREATE TABLE settings (id INTEGER PRIMARY KEY CHECK (id = 1), body TEXT NOT NULL) STRICT;
 
 -- Kept beside the log, because an Agent's latest passport must outlive any retention.
@@ -34,6 +37,7 @@ CREATE TABLE passports (
   agent TEXT NOT NULL,
   revision INTEGER NOT NULL,
   at INTEGER NOT NULL,
+  killed_by TEXT,
   body TEXT NOT NULL
 ) STRICT;
 CREATE INDEX passports_by_agent ON passports (agent, revision);
@@ -46,7 +50,9 @@ CREATE TABLE unsealed (
   revision INTEGER NOT NULL,
   started INTEGER NOT NULL,
   has_ended INTEGER NOT NULL,
-  tally TEXT NOT NULL
+  tally TEXT NOT NULL,
+  -- When its sidecar stopped.
+  closed INTEGER
 ) STRICT;
 CREATE INDEX unsealed_by_sidecar ON unsealed (sidecar, session, revision);
 

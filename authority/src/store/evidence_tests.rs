@@ -1,16 +1,16 @@
 //! The log, sealing, search and upkeep together, on a real database.
 
+mod changes;
+mod sessions;
+
 use ed25519_dalek::{Signer, SigningKey};
 use futures::TryStreamExt;
 use jiff::{SignedDuration, Timestamp};
 use remit_core::{
     audit::{self, Author, Decision, Head, Search, sha256_hex},
-    evidence::{
-        Consistency, Entry, Event, Selection, Session, Settings, Signed, Submission, Verifier,
-    },
+    evidence::{Consistency, Entry, Event, Selection, Settings, Signed, Submission, Verifier},
     messages::segment_message,
 };
-use remit_protocols::adl::{digest_of, record};
 use remit_transport::{audit::Segment, random};
 use serde_json::{Value, json};
 use tempfile::TempDir;
@@ -37,6 +37,17 @@ fn submission(key: &str, namespace: &str, agent: Option<&str>, event: Event) -> 
     }
 }
 
+fn approval(number: u64) -> Event {
+    let text = String::new;
+    Event::Approval {
+        hold: number.to_string(),
+        upstream: text(),
+        action: text(),
+        verdict: text(),
+        by: None,
+    }
+}
+
 fn revision(revision: u64) -> Submission {
     let passport = json!({
         "id": format!("urn:{revision}"), "cryptographic_identity": {"did": "did:web:a.example"},
@@ -50,11 +61,17 @@ fn revision(revision: u64) -> Submission {
     )
 }
 
+fn of(namespace: &str, agent: Option<&str>) -> Selection {
+    Selection {
+        namespace: Some(namespace.into()),
+        agent: agent.map(Into::into),
+        ..Selection::default()
+    }
+}
+
 fn export(store: &Store, selection: Selection) -> Vec<String> {
     let contents = store.contents(selection).unwrap();
-    let (mut text, mut done) =
-        (serde_json::to_vec(&Signed::new(&contents, &store.key()).unwrap()).unwrap(), 0);
-    text.push(b'\n');
+    let (mut text, mut done) = (Signed::line(&contents, &store.key()).unwrap(), 0);
     while let (lines, count @ 1..) = store.lines(&contents, done).unwrap() {
         text.extend(lines);
         done += count;
@@ -64,26 +81,13 @@ fn export(store: &Store, selection: Selection) -> Vec<String> {
 
 /// The entries, or the number of the first bad line and its fault.
 fn verify(store: &Store, lines: &[String]) -> Result<Vec<Entry>, (usize, String)> {
-    let verifier = Verifier::new(
-        &serde_json::from_str(&lines[0]).unwrap(),
-        Some(&store.key().verifying_key()),
-    );
+    let verifier = Verifier::new(lines[0].as_bytes(), Some(&[store.key().verifying_key()]));
     let mut verifier = verifier.map_err(|why| (1, why))?;
     let entries = (2..)
         .zip(&lines[1..])
         .map(|(number, line)| verifier.feed(line.as_bytes()).map_err(|why| (number, why)));
     let entries = entries.collect::<Result<_, _>>()?;
     verifier.finish().map(|_| entries).map_err(|why| (lines.len() + 1, why))
-}
-
-fn sessions(store: &Store) -> Vec<Session> {
-    let events = verify(store, &export(store, Selection::default()))
-        .unwrap()
-        .into_iter()
-        .map(|entry| entry.event);
-    events
-        .filter_map(|event| if let Event::Session(session) = event { Some(*session) } else { None })
-        .collect()
 }
 
 struct Pod {
@@ -162,7 +166,7 @@ fn verification_names_the_first_fault_of_any_selection() {
     let owners = [("team", Some("bot")), ("other", Some("bot")), ("team", None)];
     let all: Vec<_> = (0..12)
         .zip(owners.iter().cycle())
-        .map(|(n, (ns, agent))| submission(&n.to_string(), ns, *agent, Event::Gap { lost: n }))
+        .map(|(n, (ns, agent))| submission(&n.to_string(), ns, *agent, approval(n)))
         .collect();
     for store in [&store, &store, &other] {
         store.log(&all).unwrap();
@@ -184,16 +188,16 @@ fn verification_names_the_first_fault_of_any_selection() {
             let (at, why) = verify(&store, &changed).unwrap_err();
             assert!(at == line && why.contains(expected), "line {at}: {why}");
         };
-        let edit = |line: &mut String| *line = line.replace("\"lost\":", "\"lost\":1");
+        let edit = |line: &mut String| *line = line.replace("\"hold\":\"", "\"hold\":\"1");
         fault(&|lines| edit(&mut lines[2]), 3, "altered or made up");
         fault(&|lines| edit(&mut lines[count]), count + 1, "altered or made up");
         fault(&|lines| drop(lines.remove(1)), 2, "missing, repeated or moved");
         fault(&|lines| lines.swap(2, 3), 3, "missing, repeated or moved");
         fault(&|lines| lines.insert(3, everything[2].clone()), 4, "");
-        fault(&|lines| lines.push(lines[count].clone()), count + 2, "not one of those");
+        fault(&|lines| lines.push(lines[count].clone()), count + 2, "added after");
         fault(&|lines| drop(lines.pop()), count + 1, "cut off");
         fault(
-            &|lines| lines[0] = lines[0].replace("\"entries\":", "\"entries\":1"),
+            &|lines| lines[0] = lines[0].replace("\"size\":", "\"size\":1"),
             1,
             "signature is invalid",
         );
@@ -215,9 +219,7 @@ fn a_checkpoint_shows_a_rewritten_log() {
     let (_dir, store) = open();
     let log = |name: &str, count| {
         (0..count).for_each(|n| {
-            store
-                .log(&[submission(&format!("{name}{n}"), "", None, Event::Gap { lost: n })])
-                .unwrap()
+            store.log(&[submission(&format!("{name}{n}"), "", None, approval(n))]).unwrap()
         })
     };
     log("a", 5);
@@ -232,56 +234,6 @@ fn a_checkpoint_shows_a_rewritten_log() {
     assert!(check().unwrap_err().contains("rewritten or cut"));
 }
 
-#[test]
-fn a_session_is_sealed_however_it_ends() {
-    let (_dir, store) = open();
-    let (mut pod, now) = (Pod::start(&store), Timestamp::now());
-    let seal = |minutes, running| {
-        store.seal_sessions(now + SignedDuration::from_mins(minutes), |_: Uuid| running).unwrap()
-    };
-    let halt = json!({"cause": "on_iteration_limit", "action": "halt", "rule": "r"});
-    pod.ship(&store, &[json!({}), json!({"session": "s"})]);
-    pod.ship(
-        &store,
-        &[json!({"session": "s", "decision": "DENY", "governance": halt, "outcome": "halted"})],
-    );
-    let halted_at = pod.head.clone();
-    seal(0, true);
-    assert!(sessions(&store).is_empty(), "it waits for its passport");
-
-    store.log(&[revision(1), revision(2)]).unwrap();
-    pod.ship(&store, &[json!({"session": "s", "reason": "SessionHalted"}), json!({"revision": 2})]);
-    seal(0, true);
-    let [halted] = &sessions(&store)[..] else { panic!("only the halted session has ended") };
-    assert_eq!((halted.calls, halted.refused, &halted.head), (2, 1, &halted_at));
-    let (header, events) = record::open(halted.record.as_ref().unwrap(), None).unwrap();
-    assert_eq!(
-        header.subject.passport_digest,
-        digest_of(&store.passport("team/bot", Some(1)).unwrap().unwrap())
-    );
-    assert_eq!(
-        (header.outcome, header.tier, events[0].cause.as_str()),
-        (record::Outcome::Halted, record::Tier::R2, "on_iteration_limit")
-    );
-
-    let challenged =
-        store.enforcement_record(Some("team"), &header.session, Some("n".into())).unwrap().unwrap();
-    let (again, same) =
-        record::open(&challenged, Some(store.key().verifying_key().as_bytes())).unwrap();
-    assert_eq!((again.nonce.as_deref(), same), (Some("n"), events));
-    assert_eq!(store.enforcement_record(Some("other"), &header.session, None).unwrap(), None);
-
-    seal(2, true);
-    seal(2, false);
-    let mut next = Pod::start(&store);
-    next.ship(&store, &[json!({"revision": 2})]);
-    store.close(&next.sidecar, 1).unwrap();
-    seal(2, false);
-    let ends: Vec<_> =
-        sessions(&store).iter().map(|session| (session.revision, session.incomplete)).collect();
-    assert_eq!(ends, [(1, false), (1, false), (2, true), (2, false)]);
-}
-
 #[tokio::test]
 async fn records_that_came_one_at_a_time_are_merged_into_200_bytes_each() {
     let (_dir, store) = open();
@@ -291,7 +243,7 @@ async fn records_that_came_one_at_a_time_are_merged_into_200_bytes_each() {
     };
     let (mut pod, empty) = (Pod::start(&store), used());
     let last = (0..2000).map(|_| pod.ship(&store, &[json!({})])).last().unwrap();
-    let records = |mut lines: Vec<String>| lines.pop().map(|_| lines);
+    let records = |mut lines: Vec<String>| lines.pop().map(|_| lines.split_off(1));
     let before = audit_export(&store).await;
     store.tidy(Timestamp::now() + SignedDuration::from_mins(10)).unwrap();
 
@@ -329,7 +281,10 @@ async fn retention_removes_the_old_and_what_is_left_still_verifies() {
     let lines = audit_export(&store).await;
     let summary = verify_audit(&lines).unwrap();
     assert_eq!((summary.records, summary.expired_records), (1, 2));
-    assert!(verify_audit(&lines[1..]).is_err() && verify_audit(&lines[..1]).is_err());
+    assert!(
+        verify_audit(&[&lines[..1], &lines[2..]].concat()).is_err()
+            && verify_audit(&lines[..2]).is_err()
+    );
     assert_eq!(export(&store, Selection::default()).len(), 4);
 
     store.tidy(later(101)).unwrap();

@@ -16,7 +16,7 @@ const MAX_REVISIONS: u32 = 1000;
 type Sources = Vec<(String, String)>;
 
 impl Store {
-    /// The latest revisions, oldest first. With `only`, no author outside that namespace is named.
+    /// The latest revisions, oldest first. With `only`, no author outside that namespace is named, but for a kill's.
     pub(crate) fn history(
         &self,
         agent: &AgentName,
@@ -33,10 +33,7 @@ impl Store {
                 (object, remit_core::evidence::deletion_of(version), true)
             });
             for (object, version, removed) in changed.chain(removed) {
-                let by = match about(&db, "Admission", &version, only, past.at)? {
-                    Some(Event::Admission { user, .. }) => Some(user),
-                    _ => None,
-                };
+                let by = author(&db, object, &version, only, past.at)?;
                 past.edits.push(Edit { object: object.clone(), removed, by });
             }
             history.push(past);
@@ -79,6 +76,30 @@ impl Store {
             .collect::<Result<_, _>>()
             .map(Some)
     }
+}
+
+fn author(
+    db: &Connection,
+    object: &str,
+    version: &str,
+    only: Option<&str>,
+    at: Timestamp,
+) -> Result<Option<String>, Refusal> {
+    let is_kill = object.starts_with("KillSwitch/");
+    if let Some(Event::Admission { user, .. }) =
+        about(db, "Admission", version, only.filter(|_| !is_kill), at)?
+    {
+        return Ok(Some(user));
+    }
+    // A kill waits for no webhook. The API server itself holds the names in its spec to those who wrote them.
+    Ok(match is_kill.then(|| about(db, "Change", version, None, at)).transpose()?.flatten() {
+        Some(Event::Change { manifest: Some(manifest), .. }) => {
+            ["/spec/confirmedBy", "/spec/requestedBy"]
+                .into_iter()
+                .find_map(|name| Some(manifest.pointer(name)?.as_str()?.to_owned()))
+        }
+        _ => None,
+    })
 }
 
 fn revisions(db: &Connection, agent: &AgentName) -> Result<Vec<(PastRevision, Sources)>, Refusal> {

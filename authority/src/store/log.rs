@@ -3,8 +3,8 @@
 use ed25519_dalek::Signer;
 use jiff::Timestamp;
 use remit_core::evidence::{
-    Checkpoint, Consistency, Contents, Entry, Event, Line, MAX_ENTRY, Selection, Settings, Signed,
-    Submission,
+    Checkpoint, Consistency, Contents, Entry, Event, Line, MAX_ENTRY, Run, Selection, Settings,
+    Signed, Submission, passport::killed_by, uid_of,
 };
 use remit_protocols::{
     adl::passport,
@@ -110,31 +110,42 @@ impl Store {
         Ok(Consistency { checkpoint: Signed::new(&checkpoint, &self.key())?, earlier: None, proof })
     }
 
+    /// Refuses a namespace or an Agent that nothing was ever logged or recorded of, which is most likely mistyped.
+    pub(crate) fn check_known(
+        &self,
+        namespace: Option<&str>,
+        agent: Option<&str>,
+    ) -> Result<(), Refusal> {
+        let Some(namespace) = namespace else { return Ok(()) };
+        let (kind, scope) = agent.map_or(("namespace", namespace.into()), |agent| {
+            ("Agent", format!("{namespace}/{agent}"))
+        });
+        let known = "SELECT 1 FROM log_counts WHERE scope = ?1 UNION ALL SELECT 1 FROM sidecars WHERE namespace = ?2 AND ?1 IN (namespace, agent)";
+        match self.connection.lock().prepare_cached(known)?.exists((&scope, namespace))? {
+            true => Ok(()),
+            false => Err(Refusal::NotFound(format!(
+                "nothing was ever recorded of {kind} {scope}; check its spelling"
+            ))),
+        }
+    }
+
     pub(crate) fn contents(&self, selection: Selection) -> Result<Contents, Refusal> {
+        let keys = self.public_keys().into_iter().map(Into::into).collect();
         let db = self.connection.lock();
-        let (number, filter) = columns(&selection);
-        let range = format!(
-            "SELECT coalesce(min({number}), 0), count(*) FROM log WHERE {filter} AND ts >= ?3 AND ts < ?4"
-        );
-        let [since, until] = [(selection.since, i64::MIN), (selection.until, i64::MAX)]
-            .map(|(time, or)| time.map_or(or, Timestamp::as_microsecond));
-        let (first, entries): (i64, i64) =
-            db.query_row(&range, (&selection.namespace, &selection.agent, since, until), |row| {
-                Ok((row.get(0)?, row.get(1)?))
-            })?;
         Ok(Contents {
             checkpoint: Nodes(&db).checkpoint()?,
+            keys,
+            gaps: selection.gaps().map(|gaps| run_of(&db, &gaps)).transpose()?.unwrap_or_default(),
+            entries: run_of(&db, &selection)?,
             selection,
-            first: first as u64,
-            entries: entries as u64,
         })
     }
 
     /// The next lines of an export of which `done` are written, and how many they are.
     pub(crate) fn lines(&self, contents: &Contents, done: u64) -> Result<(Vec<u8>, u64), Refusal> {
-        let (db, Contents { checkpoint, selection, first, entries }) =
-            (self.connection.lock(), contents);
-        let (number, filter) = columns(selection);
+        let Some((selection, rest)) = contents.rest(done) else { return Ok((Vec::new(), 0)) };
+        let (db, checkpoint) = (self.connection.lock(), contents.checkpoint);
+        let (number, filter) = columns(&selection);
         let page = format!(
             "SELECT idx, entry FROM log WHERE {filter} AND {number} >= ?3 AND {number} < ?4 ORDER BY {number}"
         );
@@ -142,8 +153,8 @@ impl Store {
         let mut rows = page.query((
             &selection.namespace,
             &selection.agent,
-            (first + done) as i64,
-            (first + entries) as i64,
+            rest.first as i64,
+            (rest.first + rest.count) as i64,
         ))?;
         let (mut text, mut count) = (Vec::new(), 0);
         while let Some(row) = rows.next()?.filter(|_| text.len() < PAGE) {
@@ -169,15 +180,22 @@ pub(super) fn append(db: &Connection, submission: Submission) -> Result<(), Refu
     let mut version = None;
     match &event {
         Event::Revision { revision, passport, .. } => {
-            let keep = "INSERT INTO passports (agent, revision, at, body) VALUES (?, ?, ?, ?)";
+            let keep = "INSERT INTO passports (agent, revision, at, killed_by, body) VALUES (?, ?, ?, ?, ?)";
             db.execute(
                 keep,
-                (&full_name, *revision as i64, at.as_microsecond(), passport.to_string()),
+                (
+                    &full_name,
+                    *revision as i64,
+                    at.as_microsecond(),
+                    killed_by(passport),
+                    passport.to_string(),
+                ),
             )?;
         }
         Event::Settings(settings) => {
             db.execute("REPLACE INTO settings VALUES (1, ?)", [serde_json::to_string(settings)?])?;
         }
+        Event::Change { version, .. } if is_latest(db, version)? => return Ok(()),
         Event::Change { version: written, .. }
         | Event::Admission { version: Some(written), admitted: true, .. } => {
             version = Some(written.clone());
@@ -224,6 +242,27 @@ pub(super) fn append(db: &Connection, submission: Submission) -> Result<(), Refu
         entry,
     ))?;
     Ok(())
+}
+
+/// Whether the last change of its object gave this version. An earlier one may have too, as labels can change back.
+fn is_latest(db: &Connection, version: &str) -> Result<bool, Refusal> {
+    // '0' is the character after '/'.
+    let last = "SELECT version FROM log WHERE version >= ?1 || '/' AND version < ?1 || '0' AND kind = 'Change' ORDER BY +idx DESC LIMIT 1";
+    let last: Option<String> =
+        db.prepare_cached(last)?.query_row([uid_of(version)], |row| row.get(0)).optional()?;
+    Ok(last.as_deref() == Some(version))
+}
+
+fn run_of(db: &Connection, selection: &Selection) -> Result<Run, Refusal> {
+    let (number, filter) = columns(selection);
+    let range = format!(
+        "SELECT coalesce(min({number}), 0), count(*) FROM log WHERE {filter} AND ts >= ?3 AND ts < ?4"
+    );
+    let [since, until] = [(selection.since, i64::MIN), (selection.until, i64::MAX)]
+        .map(|(time, or)| time.map_or(or, Timestamp::as_microsecond));
+    Ok(db.query_row(&range, (&selection.namespace, &selection.agent, since, until), |row| {
+        Ok(Run { first: row.get::<_, i64>(0)? as u64, count: row.get::<_, i64>(1)? as u64 })
+    })?)
 }
 
 /// The column that numbers a selection's entries, and the condition that finds them.

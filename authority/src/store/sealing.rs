@@ -11,7 +11,7 @@ use remit_protocols::adl::{
 };
 use rusqlite::{Connection, OptionalExtension};
 use serde::{Deserialize, Serialize};
-use serde_json::{Map, Value};
+use serde_json::{Map, Value, json};
 use uuid::Uuid;
 
 use super::Store;
@@ -26,6 +26,10 @@ const PASSPORT_PATIENCE: SignedDuration = SignedDuration::from_hours(24);
 
 /// The reason of the refusals that follow a halted session's last record.
 const AFTER_THE_END: &str = "SessionHalted";
+
+/// Causes of our own, for two ways to end that ADL has no word for.
+const KILLED: &str = "on_kill_switch";
+const LOST: &str = "on_sidecar_lost";
 
 /// What an audit record says of its session.
 #[derive(Deserialize)]
@@ -88,15 +92,46 @@ impl Tally {
         self.refused += u64::from(names_a_call && step.decision == Decision::Deny);
         if let Some(Governance { cause, action, mut detail }) = step.governance {
             detail.insert("eventId".into(), step.event_id.to_string().into());
-            self.events.truncate(MAX_EVENTS - 1);
-            self.events.push(record::Event {
-                cause,
-                action,
-                at: step.ts,
-                detail: Some(detail.into()),
-            });
+            self.note(record::Event { cause, action, at: step.ts, detail: Some(detail.into()) });
         }
     }
+
+    fn note(&mut self, event: record::Event) {
+        self.events.truncate(MAX_EVENTS - 1);
+        self.events.push(event);
+    }
+
+    /// Something outside the session ended it.
+    fn halt(&mut self, cause: &str, at: Timestamp, detail: Option<Value>) {
+        (self.window.end, self.outcome) = (self.window.end.max(at), Some(Outcome::Halted));
+        self.note(record::Event {
+            cause: cause.into(),
+            action: Action::Halt,
+            at: self.window.end,
+            detail,
+        });
+    }
+}
+
+/// Notes when a sidecar stopped, so that no later kill is taken for the end of its sessions.
+pub(super) fn close(db: &Connection, sidecar: &str) -> Result<(), Refusal> {
+    let note = "UPDATE unsealed SET closed = ? WHERE sidecar = ? AND closed IS NULL";
+    Ok(db.execute(note, (Timestamp::now().as_microsecond(), sidecar)).map(drop)?)
+}
+
+/// The rule and the time of the kill that ended a session's revision, or that it ran under.
+fn kill_of(db: &Connection, id: i64) -> Result<Option<(String, Timestamp)>, Refusal> {
+    // An Agent that is made anew counts its revisions from 1 again, so those before its passport are another's.
+    let find = "SELECT p.killed_by, p.at FROM unsealed u JOIN sidecars s ON s.id = u.sidecar
+        JOIN passports p ON p.agent = s.agent AND p.revision IN (u.revision, u.revision + 1)
+        WHERE u.id = ?1 AND p.killed_by IS NOT NULL AND (u.closed IS NULL OR p.at < u.closed) AND p.id >= (
+            SELECT id FROM passports WHERE agent = s.agent AND revision = u.revision
+            ORDER BY at > u.started, abs(at - u.started) LIMIT 1
+        ) ORDER BY p.id LIMIT 1";
+    let read = |row: &rusqlite::Row<'_>| {
+        Ok((row.get(0)?, Timestamp::from_microsecond(row.get(1)?).unwrap_or_default()))
+    };
+    Ok(db.prepare_cached(find)?.query_row([id], read).optional()?)
 }
 
 /// Adds the records of a segment to their sessions. A record without a revision belongs to none.
@@ -111,7 +146,8 @@ pub(super) fn tally(db: &Connection, sidecar: &str, lines: &[u8]) -> Result<(), 
             tally.outcome.is_some(),
             serde_json::to_string(&tally)?,
         );
-        db.prepare_cached("REPLACE INTO unsealed VALUES (?, ?, ?, ?, ?, ?, ?)")?.execute(row)?;
+        db.prepare_cached("REPLACE INTO unsealed VALUES (?, ?, ?, ?, ?, ?, ?, NULL)")?
+            .execute(row)?;
         Ok::<_, Refusal>(())
     };
     let mut open = std::collections::BTreeMap::new();
@@ -147,14 +183,17 @@ pub(super) fn tally(db: &Connection, sidecar: &str, lines: &[u8]) -> Result<(), 
 }
 
 impl Store {
-    /// Seals each session that has ended, that a later revision has replaced, or whose sidecar is gone.
+    /// Seals each session that has ended, that a later revision or a kill has replaced, or whose sidecar is gone.
     pub(crate) fn seal_sessions(
         &self,
         now: Timestamp,
         is_running: impl Fn(Uuid) -> bool,
     ) -> Result<(), Refusal> {
         let states = "SELECT u.id, u.sidecar, u.has_ended OR s.closed OR EXISTS (
-                SELECT 1 FROM unsealed later WHERE later.sidecar = u.sidecar AND later.revision > u.revision AND later.started < ?
+                SELECT 1 FROM unsealed later WHERE later.sidecar = u.sidecar AND later.revision > u.revision AND later.started < ?1
+            ) OR EXISTS (
+                SELECT 1 FROM passports p WHERE p.agent = s.agent AND p.revision = u.revision + 1
+                AND p.killed_by IS NOT NULL AND p.at BETWEEN u.started AND ?1
             ) FROM unsealed u JOIN sidecars s ON s.id = u.sidecar ORDER BY u.id";
         let settled = now.as_microsecond() - OVERLAP.as_micros() as i64;
         let states: Vec<(i64, String, bool)> = (self.connection.lock().prepare_cached(states)?)
@@ -186,13 +225,20 @@ impl Store {
         let Some((agent, pod, revision, tally)): Option<(String, _, u32, String)> = found else {
             return Ok(());
         };
-        let Tally { agent_id, first, head, window, calls, refused, events, outcome } =
-            serde_json::from_str(&tally)?;
+        let mut tally: Tally = serde_json::from_str(&tally)?;
+        let last_record = tally.window.end;
+        if let Some((rule, at)) = kill_of(db, id)?.filter(|_| tally.outcome.is_none()) {
+            tally.halt(KILLED, at, Some(json!({"rule": rule})));
+        }
+        if incomplete {
+            tally.halt(LOST, last_record, None);
+        }
+        let Tally { agent_id, first, head, window, calls, refused, events, outcome } = tally;
         // An Agent that is made anew counts its revisions from 1 again, so the time decides between two.
         let find = "SELECT body FROM passports WHERE agent = ? AND revision = ? ORDER BY at > ?3, abs(at - ?3) LIMIT 1";
         let passport: Option<String> = db
             .prepare_cached(find)?
-            .query_row((&agent, revision, window.end.as_microsecond()), |row| row.get(0))
+            .query_row((&agent, revision, last_record.as_microsecond()), |row| row.get(0))
             .optional()?;
         if passport.is_none() && now.duration_since(window.end) < PASSPORT_PATIENCE {
             return Ok(());

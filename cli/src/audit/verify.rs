@@ -6,12 +6,13 @@ use std::path::{Path, PathBuf};
 
 use anyhow::Context;
 use ed25519_dalek::VerifyingKey;
-use remit_core::audit::{Fault, MAX_LINE, Summary, Verifier, key_from_pem};
+use remit_core::audit::{Fault, MAX_LINE, Summary, Verifier, keys_from_pem};
 use remit_protocols::adl::did;
 use serde_json::json;
 
 use crate::manifests;
 use crate::outcome::{Outcome, Output, print_json, print_line};
+use crate::table::printable;
 
 const BOM: &[u8] = b"\xef\xbb\xbf";
 
@@ -19,7 +20,7 @@ const BOM: &[u8] = b"\xef\xbb\xbf";
 pub(super) struct Args {
     /// What `remit audit export` printed, or - for standard input
     file: PathBuf,
-    /// The public key that must have sealed it, from `remit audit key`
+    /// The public keys, one of which must have signed it, from `remit audit key`
     #[arg(long, value_name = "FILE")]
     key: Option<PathBuf>,
     #[command(flatten)]
@@ -27,7 +28,8 @@ pub(super) struct Args {
 }
 
 pub(super) fn run(args: Args) -> anyhow::Result<Outcome> {
-    let verifier = Verifier::new(args.key.as_deref().map(read_key).transpose()?);
+    let keys = args.key.as_deref().map(read_keys).transpose()?;
+    let verifier = Verifier::new(keys.as_deref());
     let verdict = match args.file.to_str() {
         Some("-") => verify(verifier, io::stdin().lock()),
         _ => File::open(&args.file)
@@ -35,21 +37,25 @@ pub(super) fn run(args: Args) -> anyhow::Result<Outcome> {
     };
     let verdict = verdict.with_context(|| format!("cannot read {}", args.file.display()))?;
     match (&verdict, args.output.is_json()) {
-        (Ok(summary), true) => print_json(&json!({"valid": true, "summary": summary}))?,
+        (Ok(summary), true) => {
+            print_json(&json!({"valid": true, "keyTrusted": keys.is_some(), "summary": summary}))?
+        }
         (Err(fault), true) => print_json(&json!({"valid": false, "fault": fault}))?,
-        (Ok(summary), false) => print_summary(summary)?,
-        (Err(fault), false) => print_line(format_args!("FAILED at {fault}"))?,
+        (Ok(summary), false) => print_summary(summary, keys.is_some())?,
+        (Err(fault), false) => print_line(printable(&format!("FAILED at {fault}")))?,
     }
     Ok(if verdict.is_ok() { Outcome::Success } else { Outcome::Finding })
 }
 
-/// A key in PEM, or the authority's `did.json`.
-pub(crate) fn read_key(path: &Path) -> anyhow::Result<VerifyingKey> {
+/// Keys in PEM, or the authority's `did.json`.
+pub(crate) fn read_keys(path: &Path) -> anyhow::Result<Vec<VerifyingKey>> {
     let (name, text) = manifests::read_text(path)?;
-    let of_did =
-        || VerifyingKey::from_bytes(&did::assertion_key(&serde_json::from_str(&text).ok()?)?).ok();
-    key_from_pem(&text).or_else(of_did).with_context(|| {
-        format!("{name} is not an Ed25519 public key in PEM, as `remit audit key` prints")
+    let of_did = || {
+        let keys = did::assertion_keys(&serde_json::from_str(&text).ok()?);
+        keys.iter().map(|key| VerifyingKey::from_bytes(key).ok()).collect()
+    };
+    keys_from_pem(&text).or_else(of_did).filter(|keys| !keys.is_empty()).with_context(|| {
+        format!("{name} is neither Ed25519 public keys in PEM, as `remit audit key` prints, nor a did.json")
     })
 }
 
@@ -82,14 +88,16 @@ fn verify(mut verifier: Verifier, mut input: impl BufRead) -> io::Result<Result<
     Ok(verifier.finish())
 }
 
-fn print_summary(summary: &Summary) -> io::Result<()> {
+fn print_summary(summary: &Summary, key_trusted: bool) -> io::Result<()> {
     let count =
         |number: u64, noun: &str| format!("{number} {noun}{}", if number == 1 { "" } else { "s" });
-    print_line(format_args!(
-        "OK: {} in {}",
+    print_line(printable(&format!(
+        "OK: {} in {}, all that was held of {} at {:.0}",
         count(summary.records, "record"),
-        count(summary.chains, "chain")
-    ))?;
+        count(summary.chains, "chain"),
+        summary.selection,
+        summary.ts
+    )))?;
     if summary.incomplete_chains > 0 {
         let chains = count(summary.incomplete_chains, "chain");
         print_line(format_args!(
@@ -100,7 +108,7 @@ fn print_summary(summary: &Summary) -> io::Result<()> {
         let records = count(summary.expired_records, "earlier record");
         print_line(format_args!("Expired: {records} that retention had removed."))?;
     }
-    if !summary.key_trusted {
+    if !key_trusted {
         print_line(
             "No --key was given, so this shows that the export is consistent, but not who sealed it.",
         )?;

@@ -9,7 +9,10 @@ use std::{
 use anyhow::{Context, bail, ensure};
 use ed25519_dalek::VerifyingKey;
 use jiff::Timestamp;
-use remit_core::evidence::{Consistency, MAX_ENTRY, Signed, Verifier};
+use remit_core::{
+    audit,
+    evidence::{Consistency, Contents, MAX_ENTRY, Statement, Verifier, by_any},
+};
 use remit_protocols::{
     adl::{
         self,
@@ -22,7 +25,7 @@ use serde::Serialize;
 use serde_json::{Value, json};
 
 use crate::{
-    audit::verify::read_key,
+    audit::verify::read_keys,
     outcome::{Outcome, Output, print_json, print_line},
     table::printable,
 };
@@ -34,7 +37,7 @@ pub(super) const MAX_LINE: u64 = 2 * MAX_ENTRY as u64;
 pub(super) struct Args {
     /// An export, an enforcement record, a passport or a checkpoint; - for standard input
     file: PathBuf,
-    /// The public key that must have signed it, from `remit audit key`, or the authority's did.json
+    /// The public keys, one of which must have signed it, from `remit audit key`, or the authority's did.json
     #[arg(long, value_name = "FILE")]
     key: Option<PathBuf>,
     /// For an enforcement record: the passport that it must be bound to
@@ -64,19 +67,19 @@ impl From<String> for Fault {
 }
 
 pub(super) fn run(args: Args) -> anyhow::Result<Outcome> {
-    let key = args.key.as_deref().map(read_key).transpose()?;
+    let keys = args.key.as_deref().map(read_keys).transpose()?;
     let passport = args.passport.as_deref().map(|path| document(Vec::new(), open(path)?));
     let passport = passport.transpose().context("cannot read the passport")?;
-    let verdict = verify(&args, key.as_ref(), passport.as_ref());
+    let verdict = verify(&args, keys.as_deref(), passport.as_ref());
     let verdict = verdict.with_context(|| format!("cannot verify {}", args.file.display()))?;
     match (&verdict, args.output.is_json()) {
         (Ok(Proved(summary, _)), true) => {
-            print_json(&json!({"valid": true, "keyTrusted": key.is_some(), "summary": summary}))?
+            print_json(&json!({"valid": true, "keyTrusted": keys.is_some(), "summary": summary}))?
         }
         (Err(fault), true) => print_json(&json!({"valid": false, "fault": fault}))?,
         (Ok(Proved(_, lines)), false) => {
             lines.iter().try_for_each(|line| print_line(printable(line)))?;
-            if key.is_none() {
+            if keys.is_none() {
                 print_line(
                     "No --key was given, so this shows that it is consistent, but not who signed it.",
                 )?;
@@ -130,44 +133,42 @@ fn document(mut start: Vec<u8>, rest: impl Read) -> anyhow::Result<Value> {
 
 fn verify(
     args: &Args,
-    key: Option<&VerifyingKey>,
+    keys: Option<&[VerifyingKey]>,
     passport: Option<&Value>,
 ) -> anyhow::Result<Result<Proved, Fault>> {
     let (mut input, mut line) = (open(&args.file)?, 0);
     let Some(first) = next_line(&mut input, &mut line)? else {
-        return Ok(Err("it is empty".to_owned().into()));
+        return Ok(Err("the file is empty".to_owned().into()));
     };
     let not_a_record = || {
         ensure!(
             passport.is_none() && args.nonce.is_none(),
-            "--passport and --nonce are for an enforcement record, and this is none"
+            "--passport and --nonce apply only to an enforcement record, and this file is not one"
         );
         Ok(())
     };
-    match document(first.clone(), io::empty()) {
-        Ok(contents) if contents.get("statement").is_some() => {
-            not_a_record()?;
-            return export(&serde_json::from_value(contents)?, input, line, key);
-        }
-        Ok(entry) if entry.get("entry").is_some() => {
-            return Ok(Err(Fault {
-                line: Some(line),
-                problem: "the signed first line of the export is missing".into(),
-            }));
-        }
-        Ok(record) if record.get("eventId").or(record.get("seal")).is_some() => {
-            bail!("it is an audit export; use remit audit verify")
-        }
-        _ => {}
+    let rest = input.fill_buf()?;
+    let is_of = |kind: &str| String::from_utf8_lossy(&first).contains(kind);
+    ensure!(
+        !is_of(audit::Contents::TYPE) && !first.starts_with(br#"{"agent":"#),
+        "it is an audit export; use remit audit verify"
+    );
+    // A first line that is damaged past recognition is known by the entries that follow it.
+    let has_entries =
+        [&first[..], rest].iter().any(|text| text.trim_ascii_start().starts_with(br#"{"entry":"#));
+    let is_checkpoint = first.starts_with(br#"{"checkpoint":"#);
+    if has_entries || (is_of(Contents::TYPE) && !is_checkpoint) {
+        not_a_record()?;
+        return export(&first, input, line, keys);
     }
     let document = document(first, input)?;
     Ok(if document.get("adl_enforcement_record").is_some() {
-        enforcement_record(&document, key, passport, args.nonce.as_deref())?
+        enforcement_record(&document, keys, passport, args.nonce.as_deref())?
     } else if document.get("adl_spec").is_some() {
-        not_a_record().map(|()| signed_passport(&document, key))?
+        not_a_record().map(|()| signed_passport(&document, keys))?
     } else if document.get("checkpoint").is_some() {
         not_a_record()?;
-        checkpoint(&serde_json::from_value(document)?, key)
+        checkpoint(document, keys)
     } else {
         bail!("it is not an evidence export, an enforcement record, a passport or a checkpoint")
     }
@@ -175,13 +176,13 @@ fn verify(
 }
 
 fn export(
-    contents: &Signed,
+    first: &[u8],
     mut input: impl BufRead,
     mut line: u64,
-    key: Option<&VerifyingKey>,
+    keys: Option<&[VerifyingKey]>,
 ) -> anyhow::Result<Result<Proved, Fault>> {
     let at = |line, problem| Ok(Err(Fault { line: Some(line), problem }));
-    let mut verifier = match Verifier::new(contents, key) {
+    let mut verifier = match Verifier::new(first, keys) {
         Ok(verifier) => verifier,
         Err(problem) => return at(line, problem),
     };
@@ -195,55 +196,49 @@ fn export(
         Err(problem) => return at(line + 1, problem),
     };
     let (selection, checkpoint) = (&summary.selection, summary.checkpoint);
-    let whose = [selection.namespace.as_deref(), selection.agent.as_deref()]
-        .into_iter()
-        .flatten()
-        .collect::<Vec<_>>()
-        .join("/");
-    let times = [(" since", selection.since), (" until", selection.until)];
-    let times: String =
-        times.into_iter().filter_map(|(word, time)| Some(format!("{word} {:.0}", time?))).collect();
-    let whose = if whose.is_empty() { "the whole log" } else { &whose };
+    let note = |count: u64, text: &str| (count > 0).then(|| format!("{text}: {count}"));
     let lines = [
         Some(format!(
-            "OK: all that {whose} has{times}. Entries: {}. Sealed sessions: {}.",
+            "OK: every entry about {selection} is here and unaltered. Entries: {}. Sealed sessions: {}.",
             summary.entries, summary.sessions
         )),
         Some(format!(
             "Checkpoint: size {}, root {}, at {:.0}",
             checkpoint.size, checkpoint.root, checkpoint.ts
         )),
-        (summary.incomplete_sessions > 0).then(|| {
-            format!(
-                "Sessions whose sidecar was lost or that have no record: {}",
-                summary.incomplete_sessions
-            )
-        }),
-        (summary.lost > 0).then(|| {
-            format!("Entries that were lost before they reached the log: {}", summary.lost)
-        }),
+        note(
+            summary.incomplete_sessions,
+            "Sessions whose sidecar was lost, or that have no enforcement record",
+        ),
+        note(
+            summary.unbound_sessions,
+            "Sessions not checked against their passport, which is older than this export",
+        ),
+        note(summary.gaps, "Gaps, in which entries of any namespace may not have reached the log"),
+        note(summary.lost, "Entries known to be lost in those gaps"),
     ];
     Ok(Ok(Proved(json!(summary), lines.into_iter().flatten().collect())))
 }
 
 fn enforcement_record(
     document: &Value,
-    key: Option<&VerifyingKey>,
+    keys: Option<&[VerifyingKey]>,
     passport: Option<&Value>,
     nonce: Option<&str>,
 ) -> anyhow::Result<Result<Proved, String>> {
     // A record holds no key. That of a passport which its own governor signed is the same.
     let inline = passport.and_then(|passport| passport::inline_key(passport).ok()?);
-    let key = key
-        .map(VerifyingKey::to_bytes)
-        .or(inline)
+    let keys = keys
+        .map(|keys| Vec::from_iter(keys.iter().map(VerifyingKey::to_bytes)))
+        .or(inline.map(|key| vec![key]))
         .context("an enforcement record holds no key; give --key or --passport")?;
-    Ok(record::open(document, Some(&key)).and_then(|(header, events)| {
+    Ok(by_any(&keys, |key| record::open(document, Some(key))).and_then(|(header, events)| {
         if passport.is_some_and(|passport| adl::digest_of(passport) != header.subject.passport_digest) {
-            return Err(format!("it is bound to another passport, {}", header.subject.id));
+            return Err(format!("the record is bound to another passport than the one given: that of {}", header.subject.id));
         }
         if nonce.is_some() && nonce != header.nonce.as_deref() {
-            return Err("it does not carry that nonce".into());
+            let carried = header.nonce.map_or("none".into(), |nonce| format!("{nonce:?}"));
+            return Err(format!("the record was not issued for that nonce: it carries {carried}"));
         }
         let record::Header { session, subject, tier, outcome, iat, .. } = &header;
         let lines = vec![
@@ -254,8 +249,11 @@ fn enforcement_record(
     }))
 }
 
-fn signed_passport(document: &Value, key: Option<&VerifyingKey>) -> Result<Proved, String> {
-    let resolved = key.map(|key| Ok(key.to_bytes()));
+fn signed_passport(document: &Value, keys: Option<&[VerifyingKey]>) -> Result<Proved, String> {
+    let inline = passport::inline_key(document).ok().flatten();
+    let signer = keys
+        .and_then(|keys| keys.iter().find(|key| Some(key.to_bytes()) == inline).or(keys.first()));
+    let resolved = signer.map(|key| Ok(key.to_bytes()));
     let counterparty = Counterparty {
         channel: Channel::File,
         resolved,
@@ -278,8 +276,10 @@ fn signed_passport(document: &Value, key: Option<&VerifyingKey>) -> Result<Prove
     ))
 }
 
-fn checkpoint(consistency: &Consistency, key: Option<&VerifyingKey>) -> Result<Proved, String> {
-    let (later, earlier) = consistency.check(key)?;
+fn checkpoint(document: Value, keys: Option<&[VerifyingKey]>) -> Result<Proved, String> {
+    let consistency: Consistency = serde_json::from_value(document)
+        .map_err(|error| format!("the checkpoint is damaged: {error}"))?;
+    let (later, earlier) = consistency.check(keys)?;
     let grown = earlier.map(|earlier| {
         format!("It only adds to the log of size {} at {:.0}.", earlier.size, earlier.ts)
     });
@@ -288,4 +288,77 @@ fn checkpoint(consistency: &Consistency, key: Option<&VerifyingKey>) -> Result<P
             .into_iter()
             .chain(grown);
     Ok(Proved(json!({"checkpoint": later, "earlier": earlier}), lines.collect()))
+}
+
+#[cfg(test)]
+mod tests {
+    use ed25519_dalek::SigningKey;
+    use remit_core::evidence::{Checkpoint, Run, Selection, Signed};
+    use remit_protocols::merkle;
+
+    use super::*;
+
+    #[derive(clap::Parser)]
+    struct Command {
+        #[command(flatten)]
+        args: Args,
+    }
+
+    #[test]
+    fn damage_is_a_finding_and_a_file_of_another_kind_is_a_wrong_call() {
+        let (key, ts) = (SigningKey::from_bytes(&[1; 32]), Timestamp::UNIX_EPOCH);
+        let checkpoint = Checkpoint { size: 0, root: merkle::leaf(b""), ts };
+        let none = Run::default();
+        let contents = Contents {
+            checkpoint,
+            keys: Vec::new(),
+            selection: Selection::default(),
+            gaps: none,
+            entries: none,
+        };
+        let first = String::from_utf8(Signed::line(&contents, &key).unwrap()).unwrap();
+        let calls = audit::Contents {
+            export_id: uuid::Uuid::nil(),
+            ts,
+            selection: Selection::default(),
+            chains: 0,
+        };
+        let entry = r#"{"entry":{},"proof":[]}"#;
+        for (text, expected) in [
+            (first.clone(), "OK: every entry about all agents"),
+            (
+                first.split_at(60).0.to_owned(),
+                "line 1: the export's signed first line is missing or damaged",
+            ),
+            (first.replace("signature", "signatur"), "line 1: the export's signed first line is"),
+            (
+                format!("{}\n{entry}", first.split_at(80).1),
+                "line 1: the export's signed first line is",
+            ),
+            (format!("{entry}\n"), "line 1: the export's signed first line is"),
+            (
+                first.replace("1970", "1971"),
+                "line 1: the export's first line: its signature is invalid",
+            ),
+            (format!("{first}{entry}"), "line 2: this line is damaged"),
+            (r#"{"checkpoint": {}}"#.into(), "line 0: the checkpoint is damaged"),
+            (
+                String::from_utf8(Signed::line(&calls, &key).unwrap()).unwrap(),
+                "error: it is an audit export",
+            ),
+            ("{}".into(), "error: it is not an evidence export"),
+        ] {
+            let file = tempfile::NamedTempFile::new().unwrap();
+            std::fs::write(&file, &text).unwrap();
+            let Command { args } = clap::Parser::parse_from([Path::new("verify"), file.path()]);
+            let said = match verify(&args, Some(&[key.verifying_key()]), None) {
+                Ok(Ok(Proved(_, lines))) => lines.concat(),
+                Ok(Err(Fault { line, problem })) => {
+                    format!("line {}: {problem}", line.unwrap_or(0))
+                }
+                Err(error) => format!("error: {error}"),
+            };
+            assert!(said.starts_with(expected), "{text} gave {said}");
+        }
+    }
 }

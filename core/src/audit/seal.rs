@@ -1,17 +1,28 @@
-//! The signed line that closes each chain in an export, so that a cut-off tail or a missing chain shows.
+//! The signed lines that open an export and close each of its chains, so that a cut-off tail or a missing chain shows.
 
 use base64::Engine;
-use base64::engine::general_purpose::{STANDARD as BASE64, URL_SAFE_NO_PAD as BASE64URL};
-use ed25519_dalek::{Signature, Signer, SigningKey, VerifyingKey};
+use base64::engine::general_purpose::STANDARD as BASE64;
+use ed25519_dalek::VerifyingKey;
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
-use serde_json::value::RawValue;
 use uuid::Uuid;
 
 use super::Head;
+use crate::evidence::{Selection, Statement};
 
-/// Keeps a seal's signature from being taken for any other that the same key makes.
-const CONTEXT: &[u8] = b"remit.dev/audit-seal/v1\n";
+/// The first line of an export: at `ts` the authority held this many chains of the selection.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Contents {
+    pub export_id: Uuid,
+    pub ts: Timestamp,
+    pub selection: Selection,
+    pub chains: u64,
+}
+
+impl Statement for Contents {
+    const TYPE: &'static str = "remit.dev/audit-export/v1";
+}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum ChainState {
@@ -34,43 +45,14 @@ pub struct Seal {
     pub pod: Option<String>,
     pub state: ChainState,
     pub head: Head,
-    /// The same in every seal of one export.
+    /// That of the export's [`Contents`].
     pub export_id: Uuid,
-    pub exported: Timestamp,
-    /// This chain's place in the export, from 1, and how many chains the export has.
+    /// This chain's place in the export, from 1.
     pub chain: u64,
-    pub chains: u64,
 }
 
-/// A [`Seal`] as it is exported. The signature covers `seal` byte for byte.
-#[derive(Debug, Serialize, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct SealLine {
-    seal: Box<RawValue>,
-    key: String,
-    signature: String,
-}
-
-impl Seal {
-    pub fn sign(&self, key: &SigningKey) -> serde_json::Result<SealLine> {
-        let seal = RawValue::from_string(serde_json_canonicalizer::to_string(self)?)?;
-        let signature = key.sign(&[CONTEXT, seal.get().as_bytes()].concat());
-        Ok(SealLine {
-            seal,
-            key: BASE64URL.encode(key.verifying_key()),
-            signature: BASE64URL.encode(signature.to_bytes()),
-        })
-    }
-}
-
-impl SealLine {
-    /// The seal and the key that signed it, if the signature holds.
-    pub(super) fn open(&self) -> Option<(Seal, VerifyingKey)> {
-        let key = VerifyingKey::try_from(BASE64URL.decode(&self.key).ok()?.as_slice()).ok()?;
-        let signature = Signature::from_slice(&BASE64URL.decode(&self.signature).ok()?).ok()?;
-        key.verify_strict(&[CONTEXT, self.seal.get().as_bytes()].concat(), &signature).ok()?;
-        Some((serde_json::from_str(self.seal.get()).ok()?, key))
-    }
+impl Statement for Seal {
+    const TYPE: &'static str = "remit.dev/audit-seal/v1";
 }
 
 /// An Ed25519 SubjectPublicKeyInfo in base64 always starts so (RFC 8410), and the key follows.
@@ -83,11 +65,28 @@ pub fn key_to_pem(key: &VerifyingKey) -> String {
     )
 }
 
-pub fn key_from_pem(pem: &str) -> Option<VerifyingKey> {
-    let body =
-        pem.split_once("-----BEGIN PUBLIC KEY-----")?.1.split_once("-----END PUBLIC KEY-----")?.0;
-    let key = BASE64
-        .decode(body.split_whitespace().collect::<String>().strip_prefix(SPKI_PREFIX)?)
-        .ok()?;
-    VerifyingKey::try_from(key.as_slice()).ok()
+/// `None` unless there is a key, and every one is Ed25519.
+pub fn keys_from_pem(pem: &str) -> Option<Vec<VerifyingKey>> {
+    let key = |block: &str| {
+        let body: String =
+            block.split_once("-----END PUBLIC KEY-----")?.0.split_whitespace().collect();
+        VerifyingKey::try_from(BASE64.decode(body.strip_prefix(SPKI_PREFIX)?).ok()?.as_slice()).ok()
+    };
+    let keys: Option<Vec<_>> = pem.split("-----BEGIN PUBLIC KEY-----").skip(1).map(key).collect();
+    keys.filter(|keys| !keys.is_empty())
+}
+
+#[cfg(test)]
+mod tests {
+    use ed25519_dalek::SigningKey;
+
+    use super::*;
+
+    #[test]
+    fn a_key_file_gives_all_of_its_keys_or_none() {
+        let keys = [1, 2].map(|seed| SigningKey::from_bytes(&[seed; 32]).verifying_key());
+        let pem: String = keys.iter().map(key_to_pem).collect();
+        assert_eq!(keys_from_pem(&pem.replace('\n', "\r\n")), Some(keys.into()));
+        assert_eq!([keys_from_pem(""), keys_from_pem(pem.split_at(pem.len() - 9).0)], [None, None]);
+    }
 }

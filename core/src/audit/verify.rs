@@ -3,10 +3,12 @@
 use std::fmt;
 
 use ed25519_dalek::VerifyingKey;
+use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
-use super::{ChainState, Head, Seal, SealLine};
+use super::{ChainState, Contents, Head, Seal};
+use crate::evidence::{Selection, Signed};
 
 /// The first thing wrong with an export.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
@@ -27,17 +29,18 @@ impl fmt::Display for Fault {
     }
 }
 
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Summary {
+    pub selection: Selection,
+    /// When the export was made.
+    pub ts: Timestamp,
     pub records: u64,
     pub chains: u64,
     /// Chains whose sidecar went silent without closing them.
     pub incomplete_chains: u64,
     /// Records that retention had removed from the start of their chains.
     pub expired_records: u64,
-    /// False when no key was given, so that the seals were checked only against the key they carry.
-    pub key_trusted: bool,
 }
 
 #[derive(Clone, Copy)]
@@ -64,52 +67,75 @@ struct Record {
 const ALTERED: &str = "this record was altered: its hash is not the one that the next line holds";
 
 pub struct Verifier {
-    key: Option<VerifyingKey>,
+    trusted: Option<Vec<VerifyingKey>>,
+    /// The first line, and the key that signed it.
+    opening: Option<(Contents, VerifyingKey)>,
+    line: u64,
     head: Head,
     last: Option<Place>,
     /// The earlier of two records whose link is broken. Either may be the altered one; the line after them tells.
     suspect: Option<Place>,
-    last_seal: Option<Seal>,
     summary: Summary,
 }
 
 impl Verifier {
-    pub fn new(key: Option<VerifyingKey>) -> Self {
-        let summary = Summary { key_trusted: key.is_some(), ..Summary::default() };
-        Self { key, head: Head::default(), last: None, suspect: None, last_seal: None, summary }
+    pub fn new(trusted: Option<&[VerifyingKey]>) -> Self {
+        Self {
+            trusted: trusted.map(Vec::from),
+            opening: None,
+            line: 0,
+            head: Head::default(),
+            last: None,
+            suspect: None,
+            summary: Summary::default(),
+        }
     }
 
     /// Takes the next line, without its line ending.
     pub fn feed(&mut self, line: u64, text: &[u8]) -> Result<(), Fault> {
         let here = Place { line, event_id: None };
-        match serde_json::from_slice::<Record>(text) {
-            Ok(record) => {
-                self.record(Place { line, event_id: Some(record.event_id) }, &record, text)
-            }
-            Err(error) => match serde_json::from_slice::<SealLine>(text) {
-                Ok(seal) => self.seal(here, &seal),
-                Err(_) => Err(self
-                    .first_of(here.fault(format!("neither an audit record nor a seal: {error}")))),
-            },
+        self.line = line;
+        let Some((contents, key)) = &self.opening else {
+            let opening = Signed::open_first_line(text, self.trusted.as_deref());
+            self.opening = Some(opening.map_err(|why| here.fault(why))?);
+            return Ok(());
+        };
+        if self.summary.chains == contents.chains {
+            return Err(here.fault("this line was added after the export's last chain"));
         }
+        let not_a_record = match serde_json::from_slice::<Record>(text) {
+            Ok(record) => {
+                return self.record(Place { line, event_id: Some(record.event_id) }, &record, text);
+            }
+            Err(error) => error,
+        };
+        let (seal, _) = Signed::parse(text)
+            .map_err(|_| format!("this is neither an audit record nor a seal: {not_a_record}"))
+            .and_then(|signed| {
+                signed.open::<Seal>(Some(&[*key])).map_err(|why| format!("this seal: {why}"))
+            })
+            .map_err(|why| self.first_of(here.fault(why)))?;
+        if seal.export_id != contents.export_id {
+            return Err(self.first_of(here.fault("this chain belongs to another export")));
+        }
+        self.seal(here, seal)
     }
 
     pub fn finish(self) -> Result<Summary, Fault> {
-        match (self.last, &self.last_seal) {
-            (Some(last), _) => {
-                Err(self
-                    .first_of(last.fault("no seal follows this record: the export was cut off")))
+        let end = Place { line: self.line + 1, event_id: None };
+        if let Some(last) = self.last {
+            return Err(
+                self.first_of(last.fault("no seal follows this line: the export was cut off"))
+            );
+        }
+        let (Contents { ts, selection, chains, .. }, _) =
+            self.opening.ok_or_else(|| end.fault("the file is empty"))?;
+        match self.summary.chains {
+            found if found < chains => {
+                Err(end
+                    .fault(format!("the export was cut off after {found} of its {chains} chains")))
             }
-            (None, None) => Err(Place { line: 1, event_id: None }.fault("the export is empty")),
-            (None, Some(seal)) if seal.chain != seal.chains => {
-                let end =
-                    Place { line: self.summary.records + self.summary.chains, event_id: None };
-                Err(end.fault(format!(
-                    "the export ends after chain {} of {}",
-                    seal.chain, seal.chains
-                )))
-            }
-            (None, Some(_)) => Ok(self.summary),
+            _ => Ok(Summary { selection, ts, ..self.summary }),
         }
     }
 
@@ -150,25 +176,17 @@ impl Verifier {
     }
 
     fn skip_expired(&mut self, here: Place, seal: Seal) -> Result<(), Fault> {
-        let is_same_export =
-            self.last_seal.as_ref().is_none_or(|last| last.export_id == seal.export_id);
-        if self.head != Head::default() || seal.chain != self.summary.chains + 1 || !is_same_export
-        {
+        if self.head != Head::default() || seal.chain != self.summary.chains + 1 {
             return Err(here.fault("this seal does not begin the chain that is due"));
         }
-        self.summary.expired_records += seal.head.records;
-        (self.head, self.last, self.last_seal) = (seal.head.clone(), Some(here), Some(seal));
+        self.summary.expired_records =
+            self.summary.expired_records.saturating_add(seal.head.records);
+        (self.head, self.last) = (seal.head, Some(here));
         Ok(())
     }
 
-    fn seal(&mut self, here: Place, line: &SealLine) -> Result<(), Fault> {
-        let (seal, key) = line
-            .open()
-            .ok_or_else(|| self.first_of(here.fault("the seal's signature is invalid")))?;
+    fn seal(&mut self, here: Place, seal: Seal) -> Result<(), Fault> {
         self.settle(&seal.head.hash)?;
-        if *self.key.get_or_insert(key) != key {
-            return Err(here.fault("the seal was signed by another key"));
-        }
         if seal.state == ChainState::Expired {
             return self.skip_expired(here, seal);
         }
@@ -181,9 +199,6 @@ impl Verifier {
         if seal.head.hash != self.head.hash {
             return Err(self.last.unwrap_or(here).fault(ALTERED));
         }
-        if self.last_seal.as_ref().is_some_and(|last| last.export_id != seal.export_id) {
-            return Err(here.fault("this chain belongs to another export"));
-        }
         self.summary.chains += 1;
         if seal.chain != self.summary.chains {
             let (found, due) = (seal.chain, self.summary.chains);
@@ -192,7 +207,7 @@ impl Verifier {
             )));
         }
         self.summary.incomplete_chains += u64::from(seal.state == ChainState::Incomplete);
-        (self.head, self.last, self.last_seal) = (Head::default(), None, Some(seal));
+        (self.head, self.last) = (Head::default(), None);
         Ok(())
     }
 }
@@ -200,15 +215,17 @@ impl Verifier {
 #[cfg(test)]
 mod tests {
     use ed25519_dalek::SigningKey;
-    use jiff::Timestamp;
 
     use super::*;
     use crate::audit::{Author, Entry};
 
-    /// Two chains of three records: lines 1-3, seal 4, lines 5-7, seal 8.
-    fn export(key: &SigningKey) -> Vec<String> {
-        let mut lines = Vec::new();
-        for chain in 1..=2 {
+    /// Chains of three records: the first line, lines 2-4, seal 5, lines 6-8, seal 9.
+    fn export(key: u8, export_id: Uuid, chains: u64) -> Vec<String> {
+        let key = &SigningKey::from_bytes(&[key; 32]);
+        let selection = Selection { namespace: Some("support".into()), ..Selection::default() };
+        let contents = Contents { export_id, ts: Timestamp::MAX, selection, chains };
+        let mut lines = vec![serde_json::to_string(&Signed::new(&contents, key).unwrap()).unwrap()];
+        for chain in 1..=chains {
             let author = Author {
                 agent_id: format!("cluster.local/{chain}"),
                 agent: "support/triage".into(),
@@ -227,61 +244,65 @@ mod tests {
                 pod: None,
                 state: if chain == 1 { ChainState::Closed } else { ChainState::Incomplete },
                 head,
-                export_id: Uuid::nil(),
-                exported: Timestamp::UNIX_EPOCH,
+                export_id,
                 chain,
-                chains: 2,
             };
-            lines.push(serde_json::to_string(&seal.sign(key).unwrap()).unwrap());
+            lines.push(serde_json::to_string(&Signed::new(&seal, key).unwrap()).unwrap());
         }
         lines
     }
 
-    fn verify(lines: &[String], key: Option<&SigningKey>) -> Result<Summary, Fault> {
-        let mut verifier = Verifier::new(key.map(SigningKey::verifying_key));
+    /// Keys 1 and 2 are trusted.
+    fn verify(lines: &[String]) -> Result<Summary, Fault> {
+        let keys = [1, 2].map(|seed| SigningKey::from_bytes(&[seed; 32]).verifying_key());
+        let mut verifier = Verifier::new(Some(&keys));
         (1..).zip(lines).try_for_each(|(number, line)| verifier.feed(number, line.as_bytes()))?;
         verifier.finish()
     }
 
     #[test]
-    fn an_untouched_export_passes_and_only_its_own_key_vouches_for_it() {
-        let (key, other) = (SigningKey::from_bytes(&[1; 32]), SigningKey::from_bytes(&[2; 32]));
-        let summary = Summary {
-            records: 6,
-            chains: 2,
-            incomplete_chains: 1,
-            expired_records: 0,
-            key_trusted: true,
-        };
-        assert_eq!(verify(&export(&key), Some(&key)), Ok(summary));
-        assert!(!verify(&export(&key), None).unwrap().key_trusted);
-        assert_eq!(
-            verify(&export(&other), Some(&key)).unwrap_err().problem,
-            "the seal was signed by another key"
-        );
+    fn an_untouched_export_passes_and_says_what_it_is_of_even_if_it_holds_nothing() {
+        for (key, chains, counts) in [(1, 2, (6, 2, 1)), (2, 0, (0, 0, 0))] {
+            let summary = verify(&export(key, Uuid::nil(), chains)).unwrap();
+            assert_eq!((summary.records, summary.chains, summary.incomplete_chains), counts);
+            assert_eq!(
+                (summary.selection.namespace.unwrap(), summary.ts),
+                ("support".into(), Timestamp::MAX)
+            );
+        }
     }
 
     #[test]
     fn tampering_is_named_by_its_first_line() {
         type Tamper = fn(&mut Vec<String>);
-        let cases: [(Tamper, u64, &str); 12] = [
-            (|l| l[0] = l[0].replace("DENY", "ALLOW"), 1, "altered"),
-            (|l| l[1] = l[1].replace("search", "other"), 2, "altered"),
-            (|l| l[2] = l[2].replace("DENY", "ALLOW"), 3, "altered"),
-            (|l| l[1] = l[1].replace("prevHash\":\"", "prevHash\":\"0"), 2, "altered"),
-            (|l| drop(l.remove(1)), 2, "missing"),
-            (|l| l.swap(0, 1), 1, "moved"),
-            (|l| drop(l.remove(2)), 3, "covers 3 records, but 2"),
-            (|l| l.truncate(6), 6, "cut off"),
-            (|l| l.truncate(4), 4, "after chain 1 of 2"),
-            (|l| drop(l.drain(..4)), 4, "a chain is missing"),
-            (|l| l[7] = l[7].replace("Incomplete", "Closed"), 8, "signature is invalid"),
+        let cases: [(Tamper, u64, &str); 22] = [
+            (|l| l[1] = l[1].replace("DENY", "ALLOW"), 2, "altered"),
+            (|l| l[2] = l[2].replace("search", "other"), 3, "altered"),
+            (|l| l[3] = l[3].replace("DENY", "ALLOW"), 4, "altered"),
+            (|l| l[2] = l[2].replace("prevHash\":\"", "prevHash\":\"0"), 3, "altered"),
+            (|l| drop(l.remove(2)), 3, "missing"),
+            (|l| l.swap(1, 2), 2, "moved"),
+            (|l| l.insert(3, l[2].clone()), 4, "repeated"),
+            (|l| l.push(l[1].clone()), 10, "added after"),
+            (|l| drop(l.remove(3)), 4, "covers 3 records, but 2"),
+            (|l| l.truncate(7), 7, "cut off"),
+            (|l| l.truncate(5), 6, "after 1 of its 2 chains"),
+            (|l| l.truncate(1), 2, "after 0 of its 2 chains"),
+            (|l| drop(l.drain(1..5)), 5, "a chain is missing"),
+            (|l| l[8] = l[8].replace("Incomplete", "Closed"), 9, "signature is invalid"),
+            (|l| l[8] = l[8].replace("\"state", "\"state\":\"Closed\",\"state"), 9, "nor a seal"),
+            (|l| l[8] = export(3, Uuid::nil(), 2).remove(8), 9, "another key"),
+            (|l| l[8] = export(1, Uuid::max(), 2).remove(8), 9, "another export"),
+            (|l| *l = export(3, Uuid::nil(), 2), 1, "another key"),
+            (|l| l[0] = l[0].replace("support", "billing"), 1, "signature is invalid"),
+            (|l| l[0].truncate(40), 1, "missing or damaged"),
+            (|l| drop(l.remove(0)), 1, "missing or damaged"),
             (Vec::clear, 1, "empty"),
         ];
         for (tamper, line, problem) in cases {
-            let mut lines = export(&SigningKey::from_bytes(&[1; 32]));
+            let mut lines = export(1, Uuid::nil(), 2);
             tamper(&mut lines);
-            let fault = verify(&lines, None).unwrap_err();
+            let fault = verify(&lines).unwrap_err();
             assert!(
                 fault.line == line && fault.problem.contains(problem),
                 "expected {line} {problem}, got {fault}"

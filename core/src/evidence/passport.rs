@@ -83,6 +83,7 @@ pub fn of(bundle: &Bundle, governor: &str, description: Option<&str>, now: Times
             "spiffeID": bundle.spiffe_id,
             "clearance": bundle.clearance,
             "tier": if bundle.mode_at(now) == Mode::Monitor { Tier::R1 } else if conduct.baseline.is_some() { Tier::R3 } else { Tier::R2 },
+            "killedBy": bundle.killed.as_ref().map(|kill| kill.rule.to_string()),
             "baseline": conduct.baseline,
             "mandate": Vec::from_iter(limits),
             "policies": Vec::from_iter(bundle.policies.iter().map(|policy| policy.rule.to_string())),
@@ -128,6 +129,11 @@ fn sub_agent(persona: &Persona) -> Value {
 pub fn tier(passport: &Value) -> Tier {
     let stated = passport.pointer(&format!("{EXTENSION}/tier")).cloned();
     stated.and_then(|tier| serde_json::from_value(tier).ok()).unwrap_or(Tier::R1)
+}
+
+/// The rule that stops the Agent, if a passport is of a revision that a KillSwitch holds.
+pub fn killed_by(passport: &Value) -> Option<&str> {
+    passport.pointer(&format!("{EXTENSION}/killedBy"))?.as_str()
 }
 
 /// The limits that an enforcement record sums up.

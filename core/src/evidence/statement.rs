@@ -1,13 +1,19 @@
-//! What the authority signs about its log.
+//! What the authority signs about its log and its exports.
+
+use std::fmt;
 
 use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD as BASE64URL};
 use ed25519_dalek::{Signature, Signer, SigningKey, VerifyingKey};
 use jiff::Timestamp;
-use remit_protocols::merkle::{self, Hash};
+use remit_protocols::{
+    json::Json,
+    merkle::{self, Hash},
+};
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use serde_json::Value;
 
-use super::Entry;
+use super::{EVERY_NAMESPACE, Entry};
+use crate::signed::PublicKey;
 
 pub trait Statement: Serialize + DeserializeOwned {
     /// Signed with it, so that one kind of statement never passes for another.
@@ -37,10 +43,29 @@ impl Signed {
         })
     }
 
-    /// The statement and its key, which must be `trusted` if that is given.
+    pub fn line<S: Statement>(statement: &S, key: &SigningKey) -> serde_json::Result<Vec<u8>> {
+        Ok((serde_json::to_string(&Self::new(statement, key)?)? + "\n").into_bytes())
+    }
+
+    /// Reads strictly, so that a repeated member cannot show one value and have another verified.
+    pub fn parse(text: &[u8]) -> Result<Self, String> {
+        let json = Json::parse(text).map_err(|error| error.to_string())?;
+        serde_json::from_str(json.text()).map_err(|error| error.to_string())
+    }
+
+    pub(crate) fn open_first_line<S: Statement>(
+        text: &[u8],
+        trusted: Option<&[VerifyingKey]>,
+    ) -> Result<(S, VerifyingKey), String> {
+        let signed = Self::parse(text)
+            .map_err(|_| "the export's signed first line is missing or damaged")?;
+        signed.open(trusted).map_err(|why| format!("the export's first line: {why}"))
+    }
+
+    /// The statement and its key, which must be among the `trusted` if those are given.
     pub fn open<S: Statement>(
         &self,
-        trusted: Option<&VerifyingKey>,
+        trusted: Option<&[VerifyingKey]>,
     ) -> Result<(S, VerifyingKey), String> {
         let signer = || {
             let key = VerifyingKey::try_from(BASE64URL.decode(&self.key).ok()?.as_slice()).ok()?;
@@ -50,11 +75,11 @@ impl Signed {
                 .map(|()| key)
         };
         if self.kind != S::TYPE {
-            return Err(format!("its type is not {}", S::TYPE));
+            return Err(format!("it is a {:?}, and a {:?} is due", self.kind, S::TYPE));
         }
-        let key = signer().ok_or("its signature is invalid")?;
-        if trusted.is_some_and(|trusted| *trusted != key) {
-            return Err("it was signed by another key".into());
+        let key = signer().ok_or("its signature is invalid: it was altered")?;
+        if trusted.is_some_and(|trusted| !trusted.contains(&key)) {
+            return Err("it was signed by another key than those that are trusted".into());
         }
         Ok((S::deserialize(&self.statement).map_err(|error| error.to_string())?, key))
     }
@@ -92,6 +117,12 @@ pub struct Selection {
 }
 
 impl Selection {
+    /// The gaps of the same time, unless this is of the whole log and so holds them already.
+    pub fn gaps(&self) -> Option<Self> {
+        let gaps = Self { namespace: Some(EVERY_NAMESPACE.into()), agent: None, ..*self };
+        self.namespace.is_some().then_some(gaps)
+    }
+
     /// An entry's number among those of the selected agent, namespace or log, if it is one of them.
     pub fn number(&self, entry: &Entry) -> Option<u64> {
         match (&self.namespace, &self.agent) {
@@ -103,13 +134,47 @@ impl Selection {
     }
 }
 
-/// The first line of an export: it holds the entries numbered `first` onwards, `entries` in all.
+impl fmt::Display for Selection {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match (&self.namespace, &self.agent) {
+            (Some(namespace), Some(agent)) => write!(f, "Agent {namespace}/{agent}")?,
+            (Some(namespace), None) => write!(f, "namespace {namespace}")?,
+            (None, _) => f.write_str("all agents")?,
+        }
+        self.since.map_or(Ok(()), |since| write!(f, " since {since:.0}"))?;
+        self.until.map_or(Ok(()), |until| write!(f, " until {until:.0}"))
+    }
+}
+
+/// The entries of a selection that are numbered from `first`.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Run {
+    pub first: u64,
+    pub count: u64,
+}
+
+/// The first line of an export. The gaps follow it, and then the entries.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Contents {
     pub checkpoint: Checkpoint,
+    /// Those that may have signed a document within an entry, which can be older than this line's key.
+    pub keys: Vec<PublicKey>,
     pub selection: Selection,
-    pub first: u64,
-    pub entries: u64,
+    pub gaps: Run,
+    pub entries: Run,
+}
+
+impl Contents {
+    /// What is still to come after `done` lines, up to the end of the gaps or of the entries.
+    pub fn rest(&self, done: u64) -> Option<(Selection, Run)> {
+        let (selection, run, done) = match done.checked_sub(self.gaps.count) {
+            Some(done) => (self.selection.clone(), self.entries, done),
+            None => (self.selection.gaps()?, self.gaps, done),
+        };
+        let rest =
+            Run { first: run.first.saturating_add(done), count: run.count.checked_sub(done)? };
+        (rest.count > 0).then_some((selection, rest))
+    }
 }
 
 impl Statement for Contents {
@@ -132,16 +197,15 @@ impl Consistency {
     /// The checkpoint and the earlier one, which may also be the first line of an export.
     pub fn check(
         &self,
-        trusted: Option<&VerifyingKey>,
+        trusted: Option<&[VerifyingKey]>,
     ) -> Result<(Checkpoint, Option<Checkpoint>), String> {
-        let (later, key) = self
+        let (later, _) = self
             .checkpoint
             .open::<Checkpoint>(trusted)
             .map_err(|why| format!("the checkpoint: {why}"))?;
         let Some(earlier) = &self.earlier else { return Ok((later, None)) };
-        let earlier = earlier
-            .checkpoint(Some(&key))
-            .map_err(|why| format!("the earlier checkpoint: {why}"))?;
+        let earlier =
+            earlier.checkpoint(trusted).map_err(|why| format!("the earlier checkpoint: {why}"))?;
         if !merkle::extends((earlier.size, earlier.root), (later.size, later.root), &self.proof) {
             let (was, is) = (earlier.size, later.size);
             return Err(format!(
@@ -154,7 +218,7 @@ impl Consistency {
 
 impl Signed {
     /// The checkpoint that this is, or that it holds.
-    pub fn checkpoint(&self, trusted: Option<&VerifyingKey>) -> Result<Checkpoint, String> {
+    pub fn checkpoint(&self, trusted: Option<&[VerifyingKey]>) -> Result<Checkpoint, String> {
         match self.kind == Contents::TYPE {
             true => self.open::<Contents>(trusted).map(|(contents, _)| contents.checkpoint),
             false => self.open(trusted).map(|(checkpoint, _)| checkpoint),

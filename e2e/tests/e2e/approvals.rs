@@ -89,21 +89,17 @@ fn an_sdk_waits_for_a_quick_approval_and_sends_again_after_a_slow_one() {
     let (tickets, namespace, image) =
         (Tickets::start(), Namespace::new("approvals"), Image::python("approvals/agent"));
     let (hook, posted) = listen(|_| json!({}));
-    let secret = unique("hook");
-    kubectl(&[
-        "create",
-        "secret",
-        "generic",
-        "-n",
-        REMIT_NAMESPACE,
-        &secret,
-        &format!("--from-literal=url={hook}"),
-    ])
-    .success();
-    let target = |name, format| json!({"name": name, "format": format, "urlSecretRef": {"name": secret, "key": "url"}});
-    set_governor(
-        json!({"notify": [target("chat", "Slack"), target("pager", "JSON"), target("unused", "JSON")]}),
-    );
+    let (secret, stuck) = (unique("hook"), TcpListener::bind((NODE_IP, 0)).unwrap());
+    let urls = [
+        format!("--from-literal=url={hook}"),
+        format!("--from-literal=stuck=http://{}", stuck.local_addr().unwrap()),
+    ];
+    kubectl(&["create", "secret", "generic", "-n", REMIT_NAMESPACE, &secret, &urls[0], &urls[1]])
+        .success();
+    let target = |name, format, key| json!({"name": name, "format": format, "urlSecretRef": {"name": secret, "key": key}});
+    set_governor(json!({"notify": [
+        target("stuck", "JSON", "stuck"), target("chat", "Slack", "url"), target("pager", "JSON", "url"), target("unused", "JSON", "url"),
+    ]}));
     namespace.govern(&format!("{{principal: acme, attestation: {{require: None}}, upstreams: [{{name: tickets, protocol: MCP, url: '{}'}}]}}", tickets.url()));
     namespace.agent(
         "probe",
@@ -113,7 +109,11 @@ fn an_sdk_waits_for_a_quick_approval_and_sends_again_after_a_slow_one() {
         ),
     );
     let approvers = json!([{"kind": "Group", "name": "leads"}, {"kind": "Group", "name": "system:serviceaccounts"}]);
-    ask(&namespace, "add_comment", json!({"approvers": approvers, "notify": ["chat", "pager"]}));
+    ask(
+        &namespace,
+        "add_comment",
+        json!({"approvers": approvers, "notify": ["stuck", "chat", "pager"]}),
+    );
     for everyone in ["system:authenticated", "leads"] {
         namespace
             .kubectl(&[
@@ -143,13 +143,15 @@ fn an_sdk_waits_for_a_quick_approval_and_sends_again_after_a_slow_one() {
             .kubectl(&[who, &["patch", "approval", id, "--type=merge", "-p", APPROVE]].concat())
     };
     let id = thread::scope(|scope| {
-        let (call, id) = (scope.spawn(comment), pending(&namespace));
+        let call = scope.spawn(comment);
+        let (mut unanswered, _) = stuck.accept().unwrap();
+        // This ends when the operator gives up on the target that never answers.
+        unanswered.read_to_end(&mut Vec::new()).ok();
+        assert_eq!(posted.lock().unwrap().len(), 2, "the other targets did not wait for it");
+        let id = pending(&namespace);
         assert!(decide(&id, &[]).failure().contains("admin is not among this call's approvers"));
         let agent = format!("--as=system:serviceaccount:{}:probe", namespace.name);
         assert!(decide(&id, &[&agent]).failure().contains("denied the request"));
-        eventually("both notices arrive", || {
-            Some(posted.lock().unwrap().len()).filter(|count| *count == 2).ok_or("they have not")
-        });
         assert_eq!(tickets.calls(), [""; 0]);
         decide(&id, &LEAD).success();
         call.join().unwrap().success();
@@ -161,7 +163,9 @@ fn an_sdk_waits_for_a_quick_approval_and_sends_again_after_a_slow_one() {
         [&approval["spec"]["request"]["arguments"], &approval["spec"]["decision"]["by"]],
         [arguments, "lead@acme.example"]
     );
-    let [slack, plain] = <[Value; 2]>::try_from(posted.lock().unwrap().clone()).unwrap();
+    let mut notices = <[Value; 2]>::try_from(posted.lock().unwrap().clone()).unwrap();
+    notices.sort_by_key(|notice| notice.get("holdId").is_some());
+    let [slack, plain] = notices;
     let shown = json!({"type": "section", "text": {"type": "plain_text", "text": format!("arguments: {arguments}"), "emoji": false}});
     assert!(
         slack["blocks"].as_array().unwrap().contains(&shown)

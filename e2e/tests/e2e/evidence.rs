@@ -122,7 +122,15 @@ fn an_export_tells_what_happened_and_an_independent_script_agrees() {
         desk.refuses(&tampered, &[], &expected);
         desk.independently("evidence", &tampered).failure();
     }
+    let sealed: Value = serde_json::from_str(export.lines().nth(sealed_at).unwrap()).unwrap();
+    let since = sealed["entry"]["ts"].as_str().unwrap();
+    let late = remit(&["evidence", "export", &agent, "--since", since]).success();
+    assert_eq!(desk.verify(&late, &["-o", "json"]).json()["summary"]["unboundSessions"], 1);
+    desk.independently("evidence", &late).success();
+    desk.independently("evidence", late.lines().next().unwrap()).failure();
+
     let calls = remit(&["audit", "export", "-n", &namespace.name]).success();
+    desk.independently("audit", calls.split_once('\n').unwrap().1).failure();
     desk.independently("audit", &calls).success();
     desk.independently("audit", &calls.replace("ALLOW", "DENY")).failure();
     let session = events(&export, "Session").remove(0);
@@ -202,6 +210,48 @@ fn history_names_who_changed_what_and_gives_an_old_revision_back() {
         (&Probe::agent_spec(), &spec)
     );
     assert!(remit(&["history", &agent, "--revision=99"]).failure().contains("no revision 99"));
+
+    for label in ["tier=gold", "tier-"] {
+        as_user("dee", &["label", "agentpolicy/care", label], "");
+    }
+    let principal = json!({"spec": {"principal": namespace.name}}).to_string();
+    kubectl(&["patch", "agentnamespace", &namespace.name, "--type=merge", "-p", &principal])
+        .success();
+    last_edit(
+        json!({"object": format!("AgentNamespace/{}", namespace.name), "removed": false, "by": "admin"}),
+    );
+    let object = format!("KillSwitch/{}", namespace.name);
+    for requester in [None, Some("eve")] {
+        let spec = json!({"target": {"principal": namespace.name}, "reason": "A drill.", "requestedBy": requester});
+        let switch = json!({"apiVersion": "remit.dev/v1alpha1", "kind": "KillSwitch", "metadata": {"name": namespace.name}, "spec": spec});
+        as_user("eve", &["create", "-f", "-"], &switch.to_string());
+        last_edit(json!({"object": object, "removed": false, "by": "eve"}));
+        as_user("fay", &["delete", &object], "");
+        last_edit(json!({"object": object, "removed": true, "by": "fay"}));
+    }
+    let export = remit(&["evidence", "export", "-n", &namespace.name]).success();
+    let lifted = events(&export, "Kill").into_iter().map(|mut kill| kill["lifted"].take());
+    assert_eq!(Vec::from_iter(lifted), [false, true, false, true], "{export}");
+    let changes = events(&export, "Change")
+        .into_iter()
+        .filter(|change| change["object"] == "AgentPolicy/care");
+    let labels: Vec<_> =
+        changes.map(|mut change| change["manifest"]["metadata"]["labels"]["tier"].take()).collect();
+    assert!(labels.ends_with(&[Value::Null, json!("gold"), Value::Null]), "{export}");
+
+    // No pod has run here, which an export can prove. A name that was never seen is another matter.
+    let (desk, nothing) =
+        (Desk::new(), remit(&["audit", "export", "-n", &namespace.name]).success());
+    let said = desk.remit(&["audit", "verify", "-", "--key=key.pem"], &nothing).success();
+    assert!(said.contains("0 records") && said.contains(&namespace.name), "{said}");
+    desk.independently("audit", &nothing).success();
+    for command in [["audit", "export"], ["audit", "search"], ["evidence", "export"]] {
+        assert!(
+            remit(&[&command[..], &["-n", "mistyped"]].concat())
+                .failure()
+                .contains("check its spelling")
+        );
+    }
 
     // The authority holds a team's token to its namespace on every route.
     let token = namespace

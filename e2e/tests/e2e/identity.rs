@@ -89,8 +89,11 @@ fn a_team_reads_its_own_records_and_no_others() {
 
     let own = export(&["-n", &ours.name]).success();
     assert!(
-        !own.is_empty()
-            && own.lines().all(|line| line.contains(&format!("\"agent\":\"{}/probe\"", ours.name))),
+        own.lines().count() > 1
+            && own
+                .lines()
+                .skip(1)
+                .all(|line| line.contains(&format!("\"agent\":\"{}/probe\"", ours.name))),
         "{own}"
     );
     assert!(export(&["-n", &theirs.name]).failure().contains("forbidden"));

@@ -52,7 +52,7 @@ fn a_job_and_its_init_container_are_governed_and_it_completes_with_its_chain_clo
         (Some(&json!("DENY")), Some(&json!("ALLOW"))),
         "{export}"
     );
-    assert_eq!(lines.last().unwrap()["seal"]["state"], "Closed", "{export}");
+    assert_eq!(lines.last().unwrap()["statement"]["state"], "Closed", "{export}");
     eventually("the Agent counts no pod", || {
         let pods = namespace.get("agent/worker")["status"]["pods"].take();
         (pods == json!({"total": 0, "current": 0})).then_some(()).ok_or(pods)

@@ -157,7 +157,8 @@ pub(crate) mod alone {
         doomed.namespace.apply("{apiVersion: remit.dev/v1alpha1, kind: AgentPolicy, metadata: {name: p}, spec: {}}").success();
         doomed.namespace.apply(&Probe::pod("probe").to_string()).success();
         doomed.namespace.wait_ready("pod/probe");
-        let outage = Outage::of("operator,webhook,authority");
+        // The authority first, so that the others stop without signing off from its log.
+        let outage = ["authority", "operator,webhook"].map(Outage::of);
 
         let mut unlabelled = Probe::pod("plain");
         unlabelled["metadata"]["labels"].take();
@@ -205,6 +206,13 @@ pub(crate) mod alone {
         eventually("the pod that was lost in the outage shows", || {
             let export = remit(&["audit", "export", "-n", name]).success();
             export.contains(r#""state":"Incomplete""#).then_some(()).ok_or(export)
+        });
+        eventually("the log says that the operator or the webhook may have lost entries", || {
+            let export = remit(&["evidence", "export", "-n", &governed.name]).success();
+            let said =
+                run_with_input(Command::new("remit").args(["evidence", "verify", "-"]), &export)
+                    .success();
+            said.contains("Gaps").then_some(()).ok_or(said)
         });
         assert_eq!(
             governed.get("agent/probe")["status"]["revision"],

@@ -37,20 +37,21 @@ pub fn document(did: &str, keys: &[Key]) -> Value {
     })
 }
 
-/// The key that a document designates for assertions.
-pub fn assertion_key(document: &Value) -> Option<Key> {
-    let designated = document.pointer("/assertionMethod/0")?;
-    let method = match designated.is_object() {
-        true => designated,
-        false => document
-            .get("verificationMethod")?
-            .as_array()?
-            .iter()
-            .find(|method| method.get("id") == Some(designated))?,
+/// The keys that a document designates for assertions, in its order.
+pub fn assertion_keys(document: &Value) -> Vec<Key> {
+    let list = |name| document.get(name).and_then(Value::as_array).into_iter().flatten();
+    let key = |designated: &Value| {
+        let method = match designated.is_object() {
+            true => designated,
+            false => {
+                list("verificationMethod").find(|method| method.get("id") == Some(designated))?
+            }
+        };
+        let bytes = match text(method, "/publicKeyJwk/x") {
+            Some(x) => BASE64URL.decode(x),
+            None => BASE64.decode(text(method, "/publicKeyBase64")?),
+        };
+        bytes.ok()?.try_into().ok()
     };
-    let bytes = match text(method, "/publicKeyJwk/x") {
-        Some(x) => BASE64URL.decode(x),
-        None => BASE64.decode(text(method, "/publicKeyBase64")?),
-    };
-    bytes.ok()?.try_into().ok()
+    list("assertionMethod").filter_map(key).collect()
 }

@@ -182,7 +182,7 @@ mod tests {
             let resolve = || {
                 response
                     .filter(|response| response["status"] == 200)
-                    .and_then(|response| did::assertion_key(&response["body"]))
+                    .and_then(|response| did::assertion_keys(&response["body"]).first().copied())
             };
             let providers: Vec<String> =
                 serde_json::from_value(config["providerAllowlist"].clone()).unwrap();

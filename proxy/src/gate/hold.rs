@@ -4,6 +4,7 @@ use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures::FutureExt;
 use remit_core::approval::{Claim, Claimed, HeldCall, MAX_SHOWN_ARGUMENTS, Phase};
 use remit_core::audit::sha256_hex;
 use remit_core::conduct::Cause;
@@ -45,13 +46,14 @@ impl Visit {
         if verdict.asks.is_empty() {
             return self.record_call(call, verdict, redacted, hash, None);
         }
-        Box::pin(self.hold(call, content, hash, gone)).await
+        Box::pin(self.hold(call, (verdict, redacted), content, hash, gone)).await
     }
 
     /// Judges the call afresh whenever its holds or its terms change, so a kill or a narrower mandate ends the wait.
     async fn hold<T: Default>(
         &self,
         call: &Call<'_>,
+        (mut verdict, mut redacted): (Verdict, T),
         mut content: impl FnMut(&mut Scan) -> T,
         hash: impl Fn(&T, usize) -> String,
         gone: impl Future<Output = ()>,
@@ -59,17 +61,10 @@ impl Visit {
         let gate = &self.terms.gate;
         let seat = gate.waiting.try_acquire();
         let deadline = Instant::now() + if seat.is_ok() { PATIENCE } else { Duration::ZERO };
-        let mut over =
-            pin!(futures::future::select(Box::pin(gone), Box::pin(sleep_until(deadline))));
+        let (mut gone, mut visit) = (pin!(gone), self.clone());
         let (claimant, mut awaited) = (random::uuid(), Vec::new());
         let mut answer: Option<Refused> = None;
-        loop {
-            let visit = self.renewed();
-            let (mut verdict, redacted) = visit.decide_again(self, call, &[], &mut content);
-            visit.fund(call, &mut verdict).await;
-            if verdict.asks.is_empty() {
-                return visit.record_call(call, verdict, redacted, hash, awaited.first().copied());
-            }
+        while !verdict.asks.is_empty() {
             let end = |refusal, hold, redacted| {
                 let verdict = Verdict {
                     findings: verdict.findings.clone(),
@@ -92,6 +87,12 @@ impl Visit {
             let claimed = timeout(AUTHORITY_PATIENCE, gate.setup.holds.claim(&claim)).await;
             let mut watched = None;
             match claimed.unwrap_or_else(|late| Err(late.into())) {
+                // The caller may have gone while the authority was answering.
+                Ok(Claimed::Granted { .. })
+                    if answer.is_some() && gone.as_mut().now_or_never().is_some() =>
+                {
+                    return Err(self.unanswered(call, answer));
+                }
                 Ok(Claimed::Granted { holds }) => {
                     let visit = self.renewed();
                     let (mut verdict, redacted) =
@@ -148,14 +149,23 @@ impl Visit {
             }
             tokio::select! {
                 biased;
-                _ = &mut over => break,
+                () = &mut gone => return Err(self.unanswered(call, answer)),
+                () = sleep_until(deadline) => return Err(self.unanswered(call, answer)),
                 () = visit.news(watched.as_deref()) => {}
             }
+            visit = self.renewed();
+            (verdict, redacted) = visit.decide_again(self, call, &[], &mut content);
+            visit.fund(call, &mut verdict).await;
         }
-        Err(answer.unwrap_or_else(|| {
+        visit.record_call(call, verdict, redacted, hash, awaited.first().copied())
+    }
+
+    /// How a wait ends without a decision: as `pending`, if the authority has taken the hold.
+    fn unanswered(&self, call: &Call<'_>, pending: Option<Refused>) -> Refused {
+        pending.unwrap_or_else(|| {
             let action = call.actions.first().map_or("", |action| action.name);
             self.terms.refuse(&self.subject(action), unavailable("the authority cannot be reached"))
-        }))
+        })
     }
 
     /// The verdict under these terms on a call that was read for `first`, and that will be sent as `first` sends it.

@@ -24,7 +24,14 @@ pub(crate) struct Conversations {
     serial: AtomicU64,
     pub(super) endpoints: Endpoints,
     /// The requests that clients cancel, for the calls that are held.
-    cancelled: broadcast::Sender<(Arc<str>, String)>,
+    cancelled: broadcast::Sender<Cancellation>,
+}
+
+#[derive(Clone)]
+struct Cancellation {
+    conversation: Arc<str>,
+    scope: Arc<str>,
+    id: String,
 }
 
 impl Default for Conversations {
@@ -121,16 +128,29 @@ impl Conversation {
 
     pub(super) fn cancel(&self, id: Json<'_>) {
         // It fails only when no call is listening.
-        self.gate.conversations.cancelled.send((self.cancellation_scope.clone(), normal(id))).ok();
+        self.gate.conversations.cancelled.send(self.cancellation_of(id)).ok();
     }
 
-    /// Ends once the client cancels this request, or might have.
-    pub(super) fn cancellation(&self, id: Json<'_>) -> impl Future<Output = ()> + use<> {
-        let (mut cancelled, request) = (
-            self.gate.conversations.cancelled.subscribe(),
-            (self.cancellation_scope.clone(), normal(id)),
-        );
-        async move { while cancelled.recv().await.is_ok_and(|other| other != request) {} }
+    /// Ends once the client cancels this request, or might have, and says whether it surely did.
+    pub(super) fn cancellation(&self, id: Json<'_>) -> impl Future<Output = bool> + use<> {
+        let (mut cancelled, own) =
+            (self.gate.conversations.cancelled.subscribe(), self.cancellation_of(id));
+        async move {
+            while let Ok(other) = cancelled.recv().await {
+                if (&other.scope, &other.id) == (&own.scope, &own.id) {
+                    return other.conversation == own.conversation;
+                }
+            }
+            false
+        }
+    }
+
+    fn cancellation_of(&self, id: Json<'_>) -> Cancellation {
+        Cancellation {
+            conversation: self.key.clone(),
+            scope: self.cancellation_scope.clone(),
+            id: normal(id),
+        }
     }
 
     pub(super) fn is_waiting(&self) -> bool {

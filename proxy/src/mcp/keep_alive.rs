@@ -32,6 +32,16 @@ pub(super) enum Channel {
     Stream(mpsc::Sender<Bytes>),
 }
 
+#[derive(Clone)]
+struct Cancelled;
+
+/// Ends the exchange of a request that was cancelled, which MCP says gets no reply.
+pub(super) fn no_reply() -> Response<Body> {
+    let mut response = accepted();
+    response.extensions_mut().insert(Cancelled);
+    response
+}
+
 /// Gives `answer`. But if `held` first names the request that is waiting, the answer follows in `channel`.
 pub(super) async fn while_held(
     visit: Visit,
@@ -93,6 +103,7 @@ fn with_comments(visit: Visit, id: String, answer: BoxFuture<'static, Answer>) -
 
 async fn as_events(visit: &Visit, id: &str, answer: Answer) -> Body {
     let message = match answer {
+        Ok(response) if response.extensions().get::<Cancelled>().is_some() => return Body::empty(),
         Ok(response) if media_type(response.headers()) == "text/event-stream" => {
             return response.into_body();
         }

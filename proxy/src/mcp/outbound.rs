@@ -32,6 +32,8 @@ pub(super) struct Judged {
     pub(super) errors: Vec<String>,
     /// The last refusal, for when nothing is left to send and nothing awaits a reply.
     pub(super) refused: Option<Refused>,
+    /// The client cancelled its request while that was held, so nothing is sent either way.
+    pub(super) cancelled: bool,
 }
 
 /// What a mandate calls a message, its arguments, and whether it is housekeeping.
@@ -100,7 +102,7 @@ impl<'a> Outbound<'a> {
             let gone = async {
                 let Some((id, cancelled, held)) = waiter else { return };
                 held.map(|held| held.send(id.text().to_owned()));
-                cancelled.await;
+                judged.cancelled = cancelled.await;
             };
             let admitted = async {
                 if message.method.as_deref() != Some(TOOL_CALL) || !visit.wants_agents_token() {
@@ -120,7 +122,8 @@ impl<'a> Outbound<'a> {
                 // The registry may have taken a while to answer.
                 visit.renewed().admit_or_hold(&call, content, hash, gone).await
             };
-            match admitted.await {
+            let admitted = admitted.await;
+            match admitted {
                 Ok((subjects, redacted)) => {
                     let subject = subjects.into_iter().next().unwrap_or_default();
                     let text = redacted.map_or(Cow::Borrowed(message.json.text()), Cow::Owned);
@@ -138,6 +141,7 @@ impl<'a> Outbound<'a> {
                         .for_each(|id| conversation.expect(id, &subject));
                     judged.calls.push(subject);
                 }
+                Err(_) if judged.cancelled => changed = true,
                 Err(refused) => {
                     changed = true;
                     judged

@@ -117,6 +117,9 @@ async fn post(
         mirror::redact(&mut params, scan);
     };
     let mut judged = outbound.judge(&visit, &conversation, false, around, Some(held)).await;
+    if judged.cancelled {
+        return Ok(keep_alive::no_reply());
+    }
     head.headers.extend(params);
     aim(&mut head);
 

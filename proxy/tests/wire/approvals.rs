@@ -166,6 +166,7 @@ async fn a_waiting_stream_is_kept_alive_and_nothing_runs_once_it_is_cancelled_or
         r#"{"jsonrpc":"2.0","method":"notifications/cancelled","params":{"requestId":2}}"#,
     ))
     .await;
+    // Without a session the cancellation may be another client's, so this one is still told.
     read_until(&mut cancelled, "-32014").await;
 
     // Had either still been waiting, it could have taken the approval from this one.
@@ -177,6 +178,30 @@ async fn a_waiting_stream_is_kept_alive_and_nothing_runs_once_it_is_cancelled_or
         .into_iter()
         .filter(|seen| str::from_utf8(seen.body()).unwrap().contains("tools/call"));
     assert_eq!(calls.count(), 1);
+}
+
+#[tokio::test]
+async fn a_held_call_is_judged_once_and_gets_no_reply_when_its_session_cancels_it() {
+    let (peer, proxy) = start(asking("send")).await;
+    let post = |body: String| proxy.post("", body).header("mcp-session-id", "s");
+    let cancel = |id: u32| {
+        text(post(json!({"jsonrpc": "2.0", "method": "notifications/cancelled", "params": {"requestId": id}}).to_string()))
+    };
+    let plain = tokio::spawn(text(post(tool_call(1, "send", json!({})))));
+    proxy.pending().await;
+    let metrics =
+        prometheus::TextEncoder::new().encode_to_string(&proxy.registry.gather()).unwrap();
+    assert!(metrics.contains("aip_verification_latency_seconds_count 1\n"), "{metrics}");
+    cancel(1).await;
+    assert_eq!(plain.await.unwrap(), (202, String::new()));
+
+    let streamed = post(tool_call(2, "send", json!({}))).header("accept", "text/event-stream");
+    let streamed = streamed.send().await.unwrap();
+    cancel(2).await;
+    assert_eq!(streamed.text().await.unwrap().replace(": waiting for approval\n\n", ""), "");
+    assert!(
+        peer.seen().iter().all(|seen| !str::from_utf8(seen.body()).unwrap().contains("tools/call"))
+    );
 }
 
 #[tokio::test]
@@ -326,7 +351,6 @@ async fn on_the_older_transport_a_held_call_is_accepted_at_once_and_can_be_cance
         r#"{"jsonrpc":"2.0","method":"notifications/cancelled","params":{"requestId":1}}"#,
     ))
     .await;
-    read_until(&mut events, "-32014").await;
     let calls = || {
         peer.seen()
             .iter()
@@ -342,4 +366,6 @@ async fn on_the_older_transport_a_held_call_is_accepted_at_once_and_can_be_cance
         tokio::time::sleep(Duration::from_millis(20)).await;
     }
     assert!(str::from_utf8(peer.last().body()).unwrap().contains(r#""id":2"#));
+    feed.send(Ok("data: {\"jsonrpc\":\"2.0\",\"id\":2,\"result\":{}}\n\n".into())).unwrap();
+    assert!(!read_until(&mut events, "result").await.contains("error"));
 }

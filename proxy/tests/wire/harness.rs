@@ -204,7 +204,7 @@ impl Proxy {
             .unwrap()
             .lines()
             .map(|line| serde_json::from_str::<Value>(line).unwrap());
-        lines.filter(|line| line.get("seal").is_none()).collect()
+        lines.filter(|line| line.get("eventId").is_some()).collect()
     }
 
     /// Each record as `DECISION action Reason`.

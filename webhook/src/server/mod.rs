@@ -88,7 +88,7 @@ pub async fn run(config: Config) -> anyhow::Result<()> {
         logins: Logins::new(client, &config.namespace),
         injector: ArcSwap::from_pointee(config.injector()?),
     };
-    let journal = Journal::default();
+    let journal = Journal::new(remit_core::evidence::Writer::Webhook)?;
     let webhook = Arc::new(Webhook {
         journal: journal.clone(),
         admission,
