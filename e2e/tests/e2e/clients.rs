@@ -8,7 +8,7 @@ use remit_e2e::{Image, Namespace, REGISTRY, Ran, kubectl, run, tools_path};
 use serde_json::{Value, json};
 
 /// Python with gRPC, and curl, git and Node.
-static IMAGE: LazyLock<Image> = LazyLock::new(|| {
+pub(crate) static IMAGE: LazyLock<Image> = LazyLock::new(|| {
     let base = format!("{REGISTRY}/clients:base");
     let mut append = Command::new("crane");
     append

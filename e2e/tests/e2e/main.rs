@@ -21,4 +21,5 @@ mod outage;
 mod private_registry;
 mod providers;
 mod registry;
+mod serving;
 mod status;
