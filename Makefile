@@ -49,4 +49,5 @@ generate: tools ## The CRDs from the Rust types, and the Kustomize base from the
 bench: ## Benchmarks, on a release build
 	cargo build --locked --release
 	@e2e/bench-audit
+	@python3 e2e/programs/atn_bench.py $(CURDIR)/target/release/remit
 	@e2e/run bench

@@ -1,6 +1,7 @@
 //! The HTTPS routes. Their bodies are in [`remit_core::messages`].
 
 mod answers;
+mod atn;
 mod budgets;
 mod callers;
 pub(crate) mod evidence;
@@ -56,6 +57,7 @@ pub(crate) struct Authority {
     pub(crate) issuer: Issuer,
     pub(crate) metrics: Metrics,
     pub(crate) spending: Spending,
+    pub(crate) atn: Arc<crate::atn::Negotiator>,
     pub(crate) namespace: String,
     pub(crate) shutdown: CancellationToken,
 }
@@ -83,6 +85,7 @@ fn declared() -> Routes {
         .get("/v1/audit", "Audit chains, each closed by a seal", export)
         .get("/v1/audit/key", "Every key that signs evidence, in PEM, the current one first", key)
         .merge(registry::routes())
+        .merge(atn::routes())
         .merge(holds::routes())
         .merge(peers::routes())
         .merge(evidence::routes())
@@ -93,6 +96,7 @@ async fn sync(
     _: Operator,
     Json(mut sync): Json<Sync>,
 ) -> Result<Json<Synced>, Refusal> {
+    authority.atn.follow(&sync).await;
     authority.directory.set(std::mem::take(&mut sync.origin), std::mem::take(&mut sync.federation));
     authority.issuer.set_logins(std::mem::take(&mut sync.logins));
     if let Some(issuer) = sync.issuer.take() {

@@ -9,6 +9,7 @@
 //! [`run`] serves a cluster. [`Local`] is the same store inside `remit proxy`, on a laptop.
 
 mod api;
+mod atn;
 mod directory;
 mod export;
 mod leases;
@@ -44,7 +45,9 @@ pub async fn run(config: Config) -> anyhow::Result<()> {
     let shutdown = shutdown::on_signal();
     let registry = prometheus::Registry::new();
     let store = store::Store::open(&config.state_dir)?;
+    let atn = atn::Negotiator::open(&store, &registry)?;
     let authority = Arc::new(api::Authority {
+        atn: atn.clone(),
         directory: directory::Directory::default(),
         store,
         leases: leases::Leases::new(),
@@ -61,7 +64,12 @@ pub async fn run(config: Config) -> anyhow::Result<()> {
     tracing::info!(listen = %config.listen, "the authority is serving");
     tokio::join!(
         api::evidence::keep(Arc::clone(&authority)),
-        server::serve_tls(listener, tls, api::routes(authority), shutdown.clone()),
+        atn.sessions.keep(server::serve_tls(
+            listener,
+            tls,
+            api::routes(authority),
+            shutdown.clone()
+        )),
         admin::serve(admin_listener, registry, || Ok(()), shutdown),
     );
     Ok(())

@@ -1,6 +1,7 @@
 //! The SQLite database. Several processes may open it at once, as local proxies do.
 
 mod agents;
+mod atn;
 mod chains;
 #[cfg(test)]
 mod evidence_tests;
@@ -29,6 +30,7 @@ use rusqlite::{Connection, Transaction, TransactionBehavior};
 use tokio::sync::{OwnedRwLockReadGuard, RwLock};
 
 pub(crate) use self::agents::Registered;
+pub(crate) use self::atn::AtnWrite;
 pub(crate) use self::chains::Chain;
 pub(crate) use self::registry::Sidecar;
 pub(crate) use self::writers::Writers;
@@ -40,6 +42,7 @@ const MIGRATIONS: [&str; 1] = [concat!(
     include_str!("store/1.sql"),
     include_str!("store/agents.sql"),
     include_str!("store/nonces.sql"),
+    include_str!("store/atn.sql"),
     include_str!("store/evidence.sql")
 )];
 

@@ -1,6 +1,7 @@
 //! `remit`: the commands, and the three server roles. Each command is a module with `Args` and `run`.
 
 mod approvals;
+mod atn;
 mod audit;
 mod authority;
 mod check;
@@ -86,6 +87,9 @@ enum Command {
     Evidence(evidence::Args),
     /// Show who changed an agent's mandate and policies, or print an old revision
     History(history::Args),
+    /// Work with Agent Trust Negotiation's documents
+    #[command(subcommand)]
+    Atn(atn::Command),
     /// Run the operator, which reconciles Remit's objects and issues SVIDs
     Operator(roles::OperatorArgs),
     /// Run the admission webhook
@@ -119,6 +123,7 @@ impl Command {
             Self::Audit(args) => audit::run(args).await,
             Self::Evidence(args) => evidence::run(args).await,
             Self::History(args) => history::run(args).await,
+            Self::Atn(command) => atn::run(command),
             Self::Operator(args) => roles::operator(args).await,
             Self::Webhook(args) => roles::webhook(args).await,
             Self::Authority(args) => roles::authority(args).await,

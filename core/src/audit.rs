@@ -109,6 +109,9 @@ pub struct Entry {
     pub outcome: Option<String>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub usage: Option<Charge>,
+    /// The `session_id` of the ATN receipt that the call was held to.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub agreement: Option<String>,
 }
 
 /// A call to a served port.

@@ -62,6 +62,9 @@ pub struct Bundle {
     /// For each peer that is an Agent of this cluster, where the chain asks for attenuation.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub peers: Vec<crate::delegation::Comparison>,
+    /// Set for an Agent that takes part in ATN.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub provenance: Option<crate::atn::Facts>,
     /// The most of a body that is held for inspection.
     pub max_body_size: Size,
     #[serde(skip_serializing_if = "Option::is_none")]

@@ -4,6 +4,7 @@
 //! upstream ─► mandate ─► tool rules and arguments ─► request DLP ─► rates and session limits ─► approval
 //! ```
 
+mod agreement;
 mod arguments;
 mod asks;
 mod delegation;
@@ -20,6 +21,7 @@ use std::time::Duration;
 
 use jiff::Timestamp;
 
+pub use self::agreement::Pace;
 pub use self::arguments::Arguments;
 pub use self::usage::{Halt, Session, Usage};
 pub use self::verdict::{Refusal, Verdict};

@@ -16,6 +16,9 @@ use crate::{
 impl Upstream {
     /// The other agent's identity, if a call to this upstream is a delegation. It is what the connection proves.
     pub fn peer(&self) -> Option<String> {
+        if let Some(negotiate) = &self.negotiate {
+            return Some(negotiate.agent.clone());
+        }
         (self.protocol == Protocol::A2a)
             .then(|| self.mtls_server().map_or_else(|| self.url.to_string(), str::to_owned))
     }

@@ -110,6 +110,16 @@ pub enum Event {
         /// `None` if the writer stopped without a word, so that there may be any number or none.
         lost: Option<u64>,
     },
+    /// An ATN session's receipt. A responder logs it as it issues it, and again once it is countersigned.
+    Agreement {
+        role: crate::atn::Role,
+        peer: String,
+        session: String,
+        /// A JWS in JSON.
+        receipt: Value,
+        /// The key of each party that has signed it.
+        keys: Vec<remit_protocols::atn::PublicKey>,
+    },
     /// A kind that a later version writes. It is proved like any other.
     #[serde(other)]
     Unknown,

@@ -7,6 +7,7 @@
 //! ```
 
 pub mod approval;
+pub mod atn;
 pub mod audit;
 pub mod budget;
 pub mod bundle;

@@ -155,6 +155,8 @@ pub struct Sync {
     pub kills: crate::registry::Kills,
     /// Now and then, every admitted pod that has not ended.
     pub pods: Option<std::collections::BTreeSet<Uuid>>,
+    #[serde(default)]
+    pub atn: crate::atn::Settings,
     /// Asks for [`SidecarCount::each`].
     #[serde(default)]
     pub list_sidecars: bool,

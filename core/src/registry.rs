@@ -96,7 +96,7 @@ impl Kills {
     }
 }
 
-/// Another organisation's AIP registry, whose agents' tokens are believed.
+/// Another organisation: its AIP registry, whose agents' tokens are believed, and with `keys` its ATN origin.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
 pub struct Federated {
@@ -107,6 +107,41 @@ pub struct Federated {
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(length(max = 65536), pattern("-----BEGIN CERTIFICATE-----"))]
     pub ca_bundle: Option<String>,
+    /// The JSON Web Keys that may sign its ATN index. Without any, nothing is negotiated with it.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(length(max = 8), inner(length(max = 4096)))]
+    pub keys: Vec<String>,
+    /// Lets its agents negotiate without a manifest, a delegation chain or provenance. Default: false.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub single_sided: Option<bool>,
+    /// Is sent the RATS evidence of its agents, who must then have some, and answers 2xx to accept it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(length(max = 2048), pattern(r"^https?://[^ ]+$"))]
+    pub rats_verifier: Option<String>,
+}
+
+impl Federated {
+    /// Each of `keys`, or why it is unusable.
+    pub fn pinned(
+        &self,
+    ) -> impl Iterator<Item = serde_json::Result<remit_protocols::atn::PublicKey>> {
+        self.keys.iter().map(|jwk| serde_json::from_str(jwk))
+    }
+
+    pub fn problems(&self) -> Vec<crate::source::Problem> {
+        let unusable = self
+            .pinned()
+            .enumerate()
+            .filter_map(|(index, key)| Some((format!("keys[{index}]"), key.err()?.to_string())));
+        let of_atn = [
+            ("singleSided", self.single_sided.is_some()),
+            ("ratsVerifier", self.rats_verifier.is_some()),
+        ];
+        let idle = of_atn.into_iter().filter(|(_, is_set)| *is_set && self.keys.is_empty());
+        unusable
+            .chain(idle.map(|(field, _)| (field.into(), "has no effect without keys".into())))
+            .collect()
+    }
 }
 
 /// Who signs the AIP token of each tool call.

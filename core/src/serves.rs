@@ -32,6 +32,10 @@ pub struct ServedPort {
     /// The least clearance that a caller must hold. Default: L0.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub min_clearance: Option<Clearance>,
+    /// What it offers to the callers of other organisations, through ATN.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(length(max = 32))]
+    pub capabilities: Vec<crate::atn::Offered>,
 }
 
 impl ServedPort {
@@ -53,7 +57,7 @@ impl ServedPort {
 
 /// What is wrong with an Agent's `serves`.
 pub fn problems(serves: &[ServedPort]) -> Vec<Problem> {
-    let mut problems = Vec::new();
+    let mut problems = crate::atn::offer_problems(serves);
     for (index, served) in serves.iter().enumerate() {
         let mut report = |field: &str, message: &str| {
             problems.push((format!("[{index}].{field}"), message.to_owned()));

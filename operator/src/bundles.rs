@@ -63,6 +63,9 @@ impl Bundles {
             return Ok(None);
         };
         let mut bundle = agent.bundle(snapshot.governor(), 0);
+        if let Some(provenance) = &mut bundle.provenance {
+            provenance.build = crate::controllers::attested_build(context, &agent.object);
+        }
 
         let held = table.signed.get(key);
         let previous = held

@@ -23,6 +23,7 @@ use kube::runtime::watcher;
 use remit_core::pod::bundle_config_map;
 use remit_crds::{Change, Key, Kind};
 
+pub(crate) use self::agent::attested_build;
 use crate::context::Context;
 use crate::mirror::Place;
 use crate::pods::{RUNNING, RunningPod};

@@ -84,6 +84,7 @@ async fn publish(
             since,
             lease_seconds: governor.lease().to_std().as_secs(),
             key_rotation_seconds: Some(governor.key_rotation().to_std().as_secs()),
+            atn: governor.atn.unwrap_or_default(),
             federation: governor.federation,
             list_sidecars,
             agents: context.bundles.take_unsent(since.is_none()),

@@ -4,10 +4,12 @@
 //! - [`merkle`]: the tree of RFC 6962, and its proofs.
 //! - [`aip`]: the Agent Identity Protocol's token and policy files.
 //! - [`attp`]: the Agent Trust Transport Protocol's signatures, passports and signed requests.
+//! - [`atn`]: Agent Trust Negotiation's signatures, documents and messages.
 //! - [`json`]: JSON read strictly and in place, which is how every call is read.
 
 pub mod adl;
 pub mod aip;
+pub mod atn;
 pub mod attp;
 pub mod json;
 pub mod merkle;

@@ -1,8 +1,10 @@
 //! What every call passes, whatever its protocol: the lease, the decision and the record.
 
+mod agreements;
 mod funds;
 mod hold;
 mod metrics;
+mod negotiated;
 mod record;
 mod seat;
 mod served;
@@ -34,8 +36,11 @@ use remit_transport::svid::Svids;
 use remit_transport::uplink::{Lease, Standing};
 use tokio::sync::{Semaphore, watch};
 
+pub(crate) use self::agreements::Agreement;
+use self::agreements::Agreements;
 pub(crate) use self::funds::Tab;
 use self::metrics::Metrics;
+pub(crate) use self::negotiated::too_large;
 pub(crate) use self::record::{Refused, Subject};
 pub(crate) use self::served::Task;
 use self::sessions::Sessions;
@@ -67,6 +72,7 @@ pub struct Setup {
     pub svids: Option<Svids>,
     /// Likewise.
     pub registry: Option<Arc<dyn Registry>>,
+    pub broker: Option<Arc<dyn remit_transport::atn::Broker>>,
 }
 
 /// One agent's way out.
@@ -83,6 +89,7 @@ pub struct Gate {
     /// A permit for each held call that waits.
     waiting: Semaphore,
     edition: Mutex<Arc<Edition>>,
+    pub(crate) agreements: Arc<Agreements>,
     pub(crate) room: Room,
     pub(crate) conversations: Conversations,
 }
@@ -114,6 +121,7 @@ impl Gate {
             sessions: Sessions::open(setup.sessions.clone())
                 .context("cannot read the sessions of the last run")?,
             wallet: Wallet::new(setup.ledger.clone(), remit_transport::random::uuid()?),
+            agreements: Agreements::new(setup.broker.clone()),
             setup,
             metrics: Metrics::new(registry)?,
             knocks: served::Knocks::default(),
@@ -254,6 +262,7 @@ pub fn empty_bundle(mode: Mode) -> Bundle {
         conduct: Default::default(),
         serves: Vec::new(),
         peers: Vec::new(),
+        provenance: None,
         max_body_size: DEFAULT_MAX_BODY_SIZE,
         forward_proxy: None,
     }

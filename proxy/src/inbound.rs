@@ -10,6 +10,7 @@ mod callers;
 mod card;
 mod delivery;
 mod listen;
+mod partners;
 mod probes;
 mod proofs;
 
@@ -174,6 +175,9 @@ impl Door {
 
         let whole = asked::read_body(visitor, served.protocol).await?;
         let asked = asked::read(&visitor.head, &whole, served.protocol)?;
+        if let Some(agreement) = &caller.agreement {
+            partners::within_scope(agreement, served, &asked, visitor)?;
+        }
         let calls = self.verify(&caller, visitor, &asked, &whole).await?;
         // The body and the authority may have taken a while.
         still_welcome(&self.gate.terms(), served.port, &caller)?;
@@ -190,6 +194,7 @@ impl Visitor {
 
 fn still_welcome(terms: &Terms, port: u16, caller: &Caller) -> Result<(), Refusal> {
     let Some((served, at)) = terms.served(port)? else { return Ok(()) };
+    caller.agreement.as_ref().map_or(Ok(()), |agreement| agreement.holds())?;
     served.lists(&caller.id, &at).and_then(|()| served.clears(caller.clearance, &at))
 }
 

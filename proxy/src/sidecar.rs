@@ -34,6 +34,7 @@ pub async fn run(
             standing,
             initial_mode,
             audit,
+            broker: Some(uplink.broker()),
             holds: uplink.holds(),
             ledger: uplink.ledger(),
             sessions: Some(Path::new(pod::STATE_DIR).join("sessions")),

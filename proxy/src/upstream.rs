@@ -38,6 +38,8 @@ pub(crate) struct Client {
     pub(crate) dialer: Dialer,
     ca_bundle: Option<String>,
     http2_only: bool,
+    /// What an ATN precondition may ask for.
+    tls13_only: bool,
     /// For an `mtls` credential: the agent's SVIDs, and the ID that the server must have.
     mutual: Option<(Svids, String)>,
     pool: OnceLock<Result<Pool, String>>,
@@ -49,6 +51,7 @@ impl Client {
             dialer,
             ca_bundle: upstream.and_then(|upstream| upstream.ca_bundle.clone()),
             http2_only: upstream.is_some_and(|upstream| upstream.protocol == Protocol::Grpc),
+            tls13_only: upstream.is_some_and(|upstream| upstream.negotiate.is_some()),
             mutual: None,
             pool: OnceLock::new(),
         }
@@ -84,10 +87,12 @@ impl Client {
         {
             Arc::make_mut(&mut roots).add(root?)?;
         }
+        let tls13 = [&rustls::version::TLS13];
+        let versions = if self.tls13_only { &tls13[..] } else { rustls::DEFAULT_VERSIONS };
         let tls = match &self.mutual {
             Some((svids, server_id)) => svids.mutual_tls(server_id, self.ca_bundle.as_deref())?,
             None => ClientConfig::builder_with_provider(tls::provider())
-                .with_safe_default_protocol_versions()?
+                .with_protocol_versions(versions)?
                 .with_root_certificates(roots)
                 .with_no_client_auth(),
         };

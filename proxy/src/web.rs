@@ -55,7 +55,8 @@ pub(crate) async fn answer(
             {
                 Some(visit) => {
                     protocol = visit.upstream().protocol;
-                    dispatch(visit.seated(&mut head.headers), head, body, fault).await
+                    let visit = visit.seated(&mut head.headers).negotiated().await;
+                    dispatch(visit, head, body, fault).await
                 }
                 None => stray(&terms, head, body).await,
             }

@@ -4,6 +4,7 @@
 //! A sidecar also keeps an [`audit`] chain and, in a cluster, an [`uplink`] to the operator and the authority.
 
 pub mod admin;
+pub mod atn;
 pub mod audit;
 pub mod backoff;
 pub mod exchange;

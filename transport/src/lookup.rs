@@ -8,6 +8,7 @@ use anyhow::Context;
 use hickory_resolver::TokioResolver;
 use hickory_resolver::config::ResolveHosts;
 use hickory_resolver::net::runtime::TokioRuntimeProvider;
+use hickory_resolver::proto::rr::RData;
 use hickory_resolver::system_conf::parse_resolv_conf;
 use reqwest::dns::{Addrs, Name, Resolve, Resolving};
 
@@ -35,6 +36,20 @@ impl Lookup {
 
     pub fn is_pinned(&self) -> bool {
         self.0.is_some()
+    }
+
+    /// A name's TXT records. There are none if the servers fail, or if none are pinned.
+    pub async fn texts(&self, name: &str) -> Vec<String> {
+        let Some(resolver) = &self.0 else { return Vec::new() };
+        let found = resolver.txt_lookup(name).await.ok();
+        let texts =
+            found.iter().flat_map(|found| found.answers()).filter_map(|record| {
+                match &record.data {
+                    RData::TXT(text) => String::from_utf8(text.txt_data.concat()).ok(),
+                    _ => None,
+                }
+            });
+        texts.take(MAX_ADDRESSES).collect()
     }
 
     pub async fn addresses(&self, host: &str) -> anyhow::Result<Vec<IpAddr>> {

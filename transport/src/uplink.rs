@@ -61,6 +61,7 @@ impl Config {
 
 pub struct Uplink {
     audit: AuditLog,
+    broker: Arc<dyn crate::atn::Broker>,
     holds: Arc<dyn Holds>,
     ledger: Arc<dyn Ledger>,
     key: SigningKey,
@@ -120,6 +121,7 @@ impl Uplink {
         shipper.close();
         Ok(Self {
             audit,
+            broker: holds.clone(),
             ledger: holds.clone(),
             holds,
             key,
@@ -138,6 +140,10 @@ impl Uplink {
 
     pub fn ledger(&self) -> Arc<dyn Ledger> {
         self.ledger.clone()
+    }
+
+    pub fn broker(&self) -> Arc<dyn crate::atn::Broker> {
+        self.broker.clone()
     }
 
     pub fn holds(&self) -> Arc<dyn Holds> {

@@ -92,6 +92,7 @@ pub(crate) async fn run(
     let (stop, local) = (shutdown::on_signal(), Local::open(&state, &loaded.name)?);
     let (audit, key, credentials) = (local.audit(), local.key().clone(), state.join("credentials"));
     let setup = Setup {
+        broker: None,
         standing,
         initial_mode: Mode::Enforce,
         audit,

@@ -87,6 +87,7 @@ impl Catalogue {
     pub fn trimmed(mut self, needed: impl Fn(&str) -> bool) -> Self {
         for Sourced { value, .. } in self.0.iter_mut().filter(|entry| !needed(&entry.value.name)) {
             (value.ca_bundle, value.credential, value.actions) = (None, None, Vec::new());
+            value.negotiate = None;
         }
         self
     }

@@ -33,6 +33,8 @@ pub struct Upstream {
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(max = 256))]
     pub actions: Vec<ActionClass>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub negotiate: Option<crate::atn::Negotiate>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
@@ -193,7 +195,15 @@ impl Upstream {
         let opaque = self.url.is_opaque();
         let unopened = "has no effect, because TLS and TCP upstreams are not opened";
         let any_host = self.url.host == Host::Wildcard(String::new());
+        let is_negotiable = self.url.scheme == Scheme::Https
+            && !self.protocol.is_model()
+            && !matches!(self.url.host, Host::Wildcard(_));
         let checks = [
+            (
+                self.negotiate.is_some() && !is_negotiable,
+                "negotiate",
+                "needs the https:// URL of one host, and a protocol that is not a model's",
+            ),
             (!scheme_fits, "url", &*format!("must begin with {schemes} for this protocol")),
             (
                 self.protocol == Protocol::A2a && matches!(self.url.host, Host::Wildcard(_)),
@@ -243,6 +253,9 @@ impl Upstream {
         let wrong = checks.into_iter().filter(|(wrong, ..)| *wrong);
         let mut problems: Vec<Problem> =
             wrong.map(|(_, field, message)| (field.into(), message.into())).collect();
+        if let Some(negotiate) = &self.negotiate {
+            problems.extend(crate::source::beneath("negotiate", negotiate.problems()));
+        }
         for (index, class) in self.actions.iter().enumerate() {
             for (position, pattern) in class.patterns.iter().enumerate() {
                 let never = self.protocol.never_matches(pattern.as_str(), false);

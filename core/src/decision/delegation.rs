@@ -43,7 +43,9 @@ impl Judge<'_> {
             for kind in &delegation.attenuate {
                 let mut known = self.bundle.peers.iter();
                 let compared = known.find(|it| it.upstream == upstream.name && it.of == *kind);
-                let unknown = Some("it is no Agent of this cluster, so what it holds is unknown");
+                // An ATN session's scope and bounds lie within this agent's own.
+                let unknown = (upstream.negotiate.is_none())
+                    .then_some("it is no Agent of this cluster, so what it holds is unknown");
                 let excess = compared.map_or(unknown, |compared| compared.excess.as_deref());
                 attenuated = Some(attenuated.unwrap_or(true) && excess.is_none());
                 breaches.extend(excess.map(|excess| {

@@ -16,7 +16,7 @@ pub(super) struct Rates(BTreeMap<String, Window>);
 
 /// The calls of the last period, as (time of a slice's last call, calls).
 #[derive(Debug, Default)]
-struct Window {
+pub(super) struct Window {
     slices: VecDeque<(Duration, u64)>,
     calls: u64,
 }
@@ -41,22 +41,18 @@ impl Rates {
         for (key, Charge { rate, rule, calls, enforced }) in &charges {
             let window = self.0.entry(key.clone()).or_default();
             if window.used(now, rate.period()).saturating_add(*calls) > rate.calls() {
-                let frees_in = window
-                    .slices
-                    .front()
-                    .map_or(rate.period(), |(last, _)| (*last + rate.period()).saturating_sub(now));
                 let refusal = Refusal::new(
                     Reason::RateLimited,
                     format_args!("the rate of {rate} is used up"),
                 );
-                let retry_after = u32::try_from(frees_in.as_millis().div_ceil(1000)).ok();
+                let retry_after = window.retry_after(now, rate.period());
                 verdict
                     .weigh(Err(Refusal { retry_after, ..refusal.by(rule.clone()) }), *enforced)?;
             }
         }
         verdict.hold()?;
         for (key, charge) in charges {
-            self.0.entry(key).or_default().count(now, &charge);
+            self.0.entry(key).or_default().count(now, charge.rate.period(), charge.calls);
         }
         Ok(())
     }
@@ -93,7 +89,7 @@ fn charges(judge: &Judge<'_>, call: &Call<'_>) -> BTreeMap<String, Charge> {
 }
 
 impl Window {
-    fn used(&mut self, now: Duration, period: Duration) -> u64 {
+    pub(super) fn used(&mut self, now: Duration, period: Duration) -> u64 {
         while let Some((_, calls)) =
             self.slices.pop_front_if(|(last, _)| now.saturating_sub(*last) >= period)
         {
@@ -102,14 +98,21 @@ impl Window {
         self.calls
     }
 
-    fn count(&mut self, now: Duration, charge: &Charge) {
-        let slice = |time: Duration| time.as_nanos() / (charge.rate.period() / SLICES).as_nanos();
+    /// The seconds until its oldest calls leave it.
+    pub(super) fn retry_after(&self, now: Duration, period: Duration) -> Option<u32> {
+        let oldest = self.slices.front();
+        let frees_in = oldest.map_or(period, |(last, _)| (*last + period).saturating_sub(now));
+        u32::try_from(frees_in.as_millis().div_ceil(1000)).ok()
+    }
+
+    pub(super) fn count(&mut self, now: Duration, period: Duration, more: u64) {
+        let slice = |time: Duration| time.as_nanos() / (period / SLICES).as_nanos();
         match self.slices.back_mut() {
             Some((last, calls)) if slice(*last) >= slice(now) => {
-                (*last, *calls) = (now.max(*last), *calls + charge.calls)
+                (*last, *calls) = (now.max(*last), *calls + more)
             }
-            _ => self.slices.push_back((now, charge.calls)),
+            _ => self.slices.push_back((now, more)),
         }
-        self.calls += charge.calls;
+        self.calls += more;
     }
 }

@@ -81,6 +81,10 @@ impl Verifier {
                 self.summary.gaps += 1;
                 self.summary.lost = self.summary.lost.saturating_add(lost.unwrap_or(0));
             }
+            Event::Agreement { receipt, keys, .. } => {
+                crate::atn::verify::logged(receipt, keys)
+                    .map_err(|why| format!("its receipt {why}"))?;
+            }
             _ => {}
         }
         Ok(entry)

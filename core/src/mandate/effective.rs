@@ -86,7 +86,8 @@ impl Effective {
     }
 }
 
-fn both<T: Clone>(
+/// Meets two limits, of which one that is left out sets none.
+pub(crate) fn both<T: Clone>(
     ours: &Option<T>,
     theirs: &Option<T>,
     meet: impl FnOnce(&T, &T) -> T,
@@ -152,6 +153,14 @@ fn cross<T: Pattern>(
         crossed.extend(wild.iter().flat_map(|a| all.iter().filter_map(|b| a.intersect(b))));
     }
     widest(crossed, truncated)
+}
+
+/// What two lists of patterns both match, in the order of the first. `None` if they are too many to compare.
+pub(crate) fn common(ours: &[Grant], theirs: &[Grant]) -> Option<Vec<Grant>> {
+    let ([a, b], mut truncated) = ([ours, theirs].map(|all| all.iter().cloned().collect()), false);
+    let mut shared = Vec::from_iter(cross(&a, &b, &mut truncated));
+    shared.sort_by_cached_key(|pattern| ours.iter().position(|own| own.covers(pattern)));
+    (!truncated).then_some(shared)
 }
 
 /// Drops each pattern that another covers.

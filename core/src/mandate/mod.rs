@@ -22,6 +22,7 @@ pub use access::{Allow, Deny, Triple};
 pub use budget::{Budget, Day, Payments, Session, SessionAndDay};
 pub use chain::{Chain, Link};
 pub use effective::{Effective, Limit};
+pub(crate) use effective::{both, common};
 pub use excess::Excess;
 pub use hours::Hours;
 pub use permit::{Breach, MAX_NAME_BYTES, Request, Resource, Violation};

@@ -68,6 +68,8 @@ pub struct AgentSpec {
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(max = 16), extend("x-kubernetes-list-type" = "map", "x-kubernetes-list-map-keys" = ["port"]))]
     pub serves: Vec<ServedPort>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub model: Option<remit_core::atn::Model>,
 }
 
 /// The pods that may run as this Agent.

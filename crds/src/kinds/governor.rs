@@ -69,10 +69,12 @@ pub struct GovernorSpec {
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(max = 256))]
     pub prices: Vec<Price>,
-    /// Other organisations' AIP registries, whose agents' tokens are believed.
+    /// Other organisations' AIP registries and ATN origins, which are believed.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(max = 64))]
     pub federation: Vec<remit_core::registry::Federated>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub atn: Option<remit_core::atn::Settings>,
     /// Where holds are announced.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(max = 64), extend("x-kubernetes-list-type" = "map", "x-kubernetes-list-map-keys" = ["name"]))]
@@ -367,6 +369,13 @@ impl GovernorSpec {
         let mut problems: Vec<Problem> = outside
             .map(|(field, _, range)| (field.into(), format!("must be between {range}")))
             .collect();
+        for (index, partner) in self.federation.iter().enumerate() {
+            let at = format!("federation[{index}]");
+            if self.federation.iter().take(index).any(|earlier| earlier.origin == partner.origin) {
+                problems.push((format!("{at}.origin"), "is already in this list".into()));
+            }
+            problems.extend(remit_core::source::beneath(at, partner.problems()));
+        }
         for (index, login) in self.logins().iter().enumerate() {
             if self.logins().iter().take(index).any(|earlier| earlier.issuer == login.issuer) {
                 problems.push((

@@ -191,7 +191,8 @@ impl ResolvedAgent {
             .iter()
             .any(|it| it.protocol.is_model() && (monitored || chain.names_upstream(&it.name)));
         let conduct = self.object.agent().map(AgentSpec::conduct).unwrap_or_default();
-        Bundle {
+        let bundle = Bundle {
+            provenance: None,
             accounts: Account::along(&chain, &namespaces, &self.object.key.namespace, &agents),
             prices: if calls_models { governor.prices.clone() } else { Vec::new() },
             conduct: Conduct {
@@ -228,6 +229,10 @@ impl ResolvedAgent {
                 .sidecar
                 .as_ref()
                 .and_then(|sidecar| sidecar.forward_proxy.clone()),
-        }
+        };
+        let model = self.object.agent().and_then(|spec| spec.model.clone());
+        let provenance =
+            bundle.takes_part_in_atn().then_some(remit_core::atn::Facts { model, build: None });
+        Bundle { provenance, ..bundle }
     }
 }

@@ -5,6 +5,7 @@
 mod admission;
 mod aip_vectors;
 mod approvals;
+mod atn;
 mod attestation;
 mod capture;
 mod checking;

@@ -16,7 +16,7 @@ use tempfile::TempDir;
 
 const ARGUMENTS: &str = r#"{"query": "drücker", "limit": 3}"#;
 
-fn python(program: &str) -> Command {
+pub(crate) fn python(program: &str) -> Command {
     let mut python = Command::new("python");
     python.arg(repo_path("e2e/programs").join(program)).env("PYTHONPATH", tools_path("pypi"));
     python

@@ -157,6 +157,16 @@ async fn confine(
     }
 }
 
+/// The newest of an Agent's images whose provenance admission has verified.
+pub(crate) fn attested_build(context: &Context, agent: &Object) -> Option<remit_core::atn::Build> {
+    let pods = context.pods.within(&agent.key.namespace);
+    let stamps: Vec<&Stamp> = pods.iter().flat_map(|(_, pod)| &pod.stamp).collect();
+    verified_images(agent, &stamps, &context.keys.in_force()).into_iter().find_map(|status| {
+        let ImageStatus { image, builder, source, .. } = status;
+        Some(remit_core::atn::Build { image, builder: builder?, source })
+    })
+}
+
 /// The proofs in the status, and any newer ones in pods' stamps, the newest first.
 fn verified_images(agent: &Object, stamps: &[&Stamp], keys: &InForce) -> Vec<ImageStatus> {
     let known = agent.status.get("images").and_then(Value::as_array).into_iter().flatten();

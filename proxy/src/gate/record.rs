@@ -32,6 +32,8 @@ pub(crate) struct Subject {
     pub(crate) failed_step: Option<u8>,
     /// The agent's own token, once it is verified.
     pub(crate) token: Option<Arc<Presented>>,
+    /// The ID of the ATN session that it is held to.
+    pub(crate) agreement: Option<String>,
     /// Set on a call to one of the agent's served ports.
     pub(crate) inbound: Option<remit_core::audit::Inbound>,
 }
@@ -69,6 +71,7 @@ impl Terms {
         verdict: Verdict,
         scope: DlpScope,
     ) -> Result<Option<Uuid>, Refused> {
+        verdict.charge.iter().for_each(|charge| self.gate.agreements.charge(charge));
         let mut entry = self.entry(subject, &verdict, scope);
         let (event, refusal) = match self.gate.setup.audit.record(entry.clone()) {
             Ok(event) => (Some(event), verdict.refusal),
@@ -159,6 +162,7 @@ impl Terms {
             governance: verdict.governance.clone(),
             outcome: verdict.halts.then(|| "halted".into()),
             usage: verdict.charge,
+            agreement: subject.agreement.clone(),
         }
     }
 

@@ -12,7 +12,7 @@ use remit_core::serves::ServedPort;
 use remit_core::source::Rule;
 use remit_transport::svid::Svid;
 
-use super::{Gate, Refused, Subject, Terms, Visit, next_look};
+use super::{Agreement, Gate, Refused, Subject, Terms, Visit, next_look};
 
 /// How long a task counts after its request, when the application may still be working on it.
 const LINGER: Duration = Duration::from_secs(300);
@@ -74,9 +74,14 @@ impl Gate {
         }
     }
 
-    pub(crate) fn begin_task(self: &Arc<Self>, lineage: Lineage) -> Task {
+    pub(crate) fn begin_task(
+        self: &Arc<Self>,
+        lineage: Lineage,
+        agreement: Option<Arc<Agreement>>,
+    ) -> Task {
+        agreement.iter().for_each(|agreement| agreement.begin_work());
         self.usage.tasks().begin(lineage);
-        Task { gate: self.clone(), lineage, is_done: false }
+        Task { gate: self.clone(), lineage, agreement, is_done: false }
     }
 }
 
@@ -84,6 +89,8 @@ impl Gate {
 pub(crate) struct Task {
     gate: Arc<Gate>,
     lineage: Lineage,
+    /// If it is for another organisation.
+    agreement: Option<Arc<Agreement>>,
     /// Otherwise it lingers once it is dropped.
     pub(crate) is_done: bool,
 }
@@ -92,6 +99,7 @@ impl Drop for Task {
     fn drop(&mut self) {
         let linger = if self.is_done { Duration::ZERO } else { LINGER };
         self.gate.usage.tasks().end(self.lineage, self.gate.started.elapsed() + linger);
+        self.agreement.iter().for_each(|agreement| agreement.end_work(linger));
     }
 }
 

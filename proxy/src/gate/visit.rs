@@ -37,6 +37,8 @@ pub(crate) struct Visit {
     /// Why that call cannot be held to a cap on cost.
     unpriced: Option<Refusal>,
     pub(super) tab: Arc<Mutex<Option<Tab>>>,
+    /// With a negotiated upstream: the ATN session, or why there is none.
+    pub(super) agreement: Option<Result<Arc<super::Agreement>, Refusal>>,
 }
 
 impl Visit {
@@ -54,6 +56,7 @@ impl Visit {
             quote: None,
             unpriced: None,
             tab: Arc::default(),
+            agreement: None,
         }
     }
 
@@ -106,6 +109,7 @@ impl Visit {
             persona: self.seat.usage.persona().map(str::to_owned),
             user: self.seat.user.clone(),
             token: self.verified.clone(),
+            agreement: self.agreement().map(|agreement| agreement.agreed.id.clone()),
             ..Subject::default()
         }
     }
@@ -150,6 +154,7 @@ impl Visit {
                 ..Verdict::of(missing.clone(), terms.enforces())
             };
         }
+        self.hold_to_agreements(call, &mut verdict);
         (verdict, redacted)
     }
 
@@ -208,6 +213,7 @@ impl Visit {
 
     pub(crate) fn limits_size(&self) -> bool {
         self.terms.bundle().chain.least(&ceiling::MAX_RESPONSE_SIZE).is_some()
+            || self.agreement().is_some_and(|agreement| agreement.max_response().is_some())
     }
 
     /// The verdict on a response of this size.
@@ -219,7 +225,7 @@ impl Visit {
             .least(&ceiling::MAX_RESPONSE_SIZE)
             .filter(|most| size > most.value.bytes())
         else {
-            return Verdict::default();
+            return self.weigh_agreed_size(size);
         };
         let refusal = Refusal::new(
             Reason::ResponseTooLarge,
@@ -265,6 +271,7 @@ impl Visit {
                 .filter(|now| now.url == self.upstream().url);
             let reached =
                 upstream.ok_or_else(gone).and_then(|upstream| terms.judge().reaches(upstream));
+            let reached = reached.and_then(|()| self.agreement().map_or(Ok(()), |it| it.holds()));
             if let Some(refusal) =
                 terms.lapse.clone().or(reached.err()).filter(|_| terms.enforces())
             {

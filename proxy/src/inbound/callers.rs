@@ -1,18 +1,23 @@
 //! Who is calling, and at what clearance.
 
+use std::sync::Arc;
+
 use remit_core::clearance::Clearance;
 use remit_core::decision::Refusal;
 use remit_core::reason::Reason;
 use remit_core::serves::{CallerStanding, ServedPort};
 use remit_core::source::Rule;
+use remit_protocols::atn::handshake::SESSION_HEADER;
 
 use super::{Door, Link, Visitor, unchecked};
-use crate::gate::Terms;
+use crate::gate::{Agreement, Terms};
 
 #[derive(Clone)]
 pub(super) struct Caller {
     pub(super) id: String,
     pub(super) clearance: Clearance,
+    /// The ATN session of a caller from another organisation.
+    pub(super) agreement: Option<Arc<Agreement>>,
 }
 
 impl Caller {
@@ -30,10 +35,17 @@ impl Door {
         visitor: &mut Visitor,
         (served, at): (&ServedPort, &Rule),
     ) -> Result<Caller, Refusal> {
+        let secret = visitor.head.headers.remove(SESSION_HEADER);
+        if let Some(secret) = secret.filter(|_| !served.capabilities.is_empty()) {
+            let caller = self.partner(&secret, visitor).await?;
+            return visitor.introduce(&caller.id, (served, at)).map(|()| caller);
+        }
         let Some(id) = link.svid.clone() else { return Err(unverified(served.port)) };
         visitor.introduce(&id, (served, at))?;
         let why = match self.peers.standing(&id).await.map_err(unchecked)? {
-            CallerStanding::Cleared(clearance) => return Ok(Caller { id, clearance }),
+            CallerStanding::Cleared(clearance) => {
+                return Ok(Caller { id, clearance, agreement: None });
+            }
             CallerStanding::Stopped => "is stopped",
             CallerStanding::Gone => "no longer exists",
         };

@@ -88,7 +88,10 @@ impl Door {
         }
 
         let first = admitted.as_ref().and_then(|admitted| admitted.calls.first());
-        let mut task = first.and(admitted.as_ref()).map(|it| self.gate.begin_task(it.lineage));
+        let agreement = admitted.as_ref().and_then(|admitted| admitted.caller.agreement.clone());
+        let max_response = agreement.as_ref().and_then(|agreement| agreement.max_response());
+        let mut task =
+            first.and(admitted.as_ref()).map(|it| self.gate.begin_task(it.lineage, agreement));
         let subject = first.cloned().unwrap_or(subject);
         let is_detached = admitted.as_ref().is_some_and(|admitted| admitted.is_detached);
         let (gate, port, about) = (self.gate.clone(), link.to.port(), subject.clone());
@@ -115,6 +118,9 @@ impl Door {
                 .for_each(|task| task.is_done = unsent.is_some_and(|it| it.is_connect()));
             terms.refuse(&subject, unavailable(&error))
         })?;
+        if let Some(most) = max_response {
+            response = super::partners::limit(&terms, &subject, most, response)?;
+        }
         if let Some(host) = card_host {
             response = card::present(&terms, response, host.as_deref()).await;
         }

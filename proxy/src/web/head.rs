@@ -142,6 +142,7 @@ impl Head {
         if let Some((name, value)) = visit.credential() {
             self.headers.insert(name, value);
         }
+        visit.show_session(&mut self.headers);
         self.headers.remove(DEPTH_HEADER);
         if let Some(lineage) = visit.onward().and_then(|it| it.to_string().parse().ok()) {
             self.headers.insert(DEPTH_HEADER, lineage);
@@ -174,6 +175,7 @@ impl Head {
                 Refused { unsent, ..visit.tool_failed(&subject).err().unwrap_or(refused) }
             })
         })?;
+        visit.heed(response.status());
         Ok(response.map(|body| body::until(body, cut)))
     }
 

@@ -115,6 +115,17 @@ impl Proxy {
         url: &str,
         settings: Value,
     ) -> Self {
+        Self::start_with(svids, None, state, protocol, url, settings).await
+    }
+
+    pub(crate) async fn start_with(
+        svids: Option<Svids>,
+        broker: Option<Arc<dyn remit_transport::atn::Broker>>,
+        state: Arc<TempDir>,
+        protocol: &str,
+        url: &str,
+        settings: Value,
+    ) -> Self {
         let _ = rustls::crypto::aws_lc_rs::default_provider().install_default();
         let registry = prometheus::Registry::new();
         let local = Local::open(state.path(), "n/a").unwrap();
@@ -143,6 +154,7 @@ impl Proxy {
             lookup: Lookup::default(),
             svids,
             registry: None,
+            broker,
         };
         let issuer = Issuer::open(state.path(), state.path()).unwrap();
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();

@@ -5,6 +5,7 @@
 #![allow(clippy::unwrap_used, clippy::indexing_slicing)]
 
 mod approvals;
+mod atn;
 mod bad_input;
 mod budgets;
 mod delegation;

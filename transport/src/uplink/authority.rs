@@ -10,6 +10,7 @@ use base64::engine::general_purpose::URL_SAFE_NO_PAD as BASE64URL;
 use ed25519_dalek::VerifyingKey;
 use futures::future::BoxFuture;
 use remit_core::approval::{Claim, Claimed};
+use remit_core::atn;
 use remit_core::budget::{Account, Draw};
 use remit_core::messages::{Closing, LeaseRequest, LeaseResponse, Registration, SIGNATURE_HEADER};
 use reqwest::{RequestBuilder, StatusCode};
@@ -28,6 +29,8 @@ use crate::ledger::{Drawing, Ledger};
 const PASS_PATIENCE: Duration = Duration::from_secs(2);
 /// The authority holds a poll for up to 20 s.
 const POLL_LIMIT: Duration = Duration::from_secs(30);
+/// The authority gives a handshake 30 s.
+const HANDSHAKE_LIMIT: Duration = Duration::from_secs(35);
 
 #[derive(Clone)]
 pub(super) struct Authority {
@@ -110,6 +113,14 @@ impl Destination for Authority {
         };
         // An empty chain is not worth holding up the pod's end for.
         close.await.or_else(|error| if records == 0 { Ok(()) } else { Err(error) })
+    }
+}
+
+impl crate::atn::Broker for Authority {
+    fn ask<'a>(&'a self, ask: &'a atn::Ask) -> BoxFuture<'a, anyhow::Result<atn::Answer>> {
+        Box::pin(async move {
+            exchange::json(self.post("atn").await?.timeout(HANDSHAKE_LIMIT), ask).await
+        })
     }
 }
 

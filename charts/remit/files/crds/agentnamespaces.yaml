@@ -913,6 +913,52 @@ spec:
                       minLength: 1
                       pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?$
                       type: string
+                    negotiate:
+                      description: Makes an upstream another organisation's agent, with which an ATN handshake comes before any call.
+                      nullable: true
+                      properties:
+                        agent:
+                          description: Its URL in its origin's index. The Governor's `federation` must list that origin.
+                          maxLength: 512
+                          type: string
+                        capability:
+                          description: The capability to ask for. Its actions and resources are those that the mandate allows on this upstream.
+                          maxLength: 128
+                          pattern: ^[a-zA-Z0-9][-._a-zA-Z0-9]*$
+                          type: string
+                        duration:
+                          description: 'How long a session lasts, from 1s to 24h. Default: 30m.'
+                          maxLength: 64
+                          nullable: true
+                          type: string
+                        purpose:
+                          description: Shown to the partner, and kept in the receipt.
+                          maxLength: 256
+                          minLength: 1
+                          type: string
+                        schema:
+                          description: The formal definition of a capability. Both parties must name the same.
+                          properties:
+                            digest:
+                              pattern: ^sha256:[0-9a-f]{64}$
+                              type: string
+                            url:
+                              description: It is compared, and never fetched.
+                              maxLength: 2048
+                              minLength: 1
+                              type: string
+                          required:
+                          - digest
+                          - url
+                          type: object
+                          x-kubernetes-preserve-unknown-fields: true
+                      required:
+                      - agent
+                      - capability
+                      - purpose
+                      - schema
+                      type: object
+                      x-kubernetes-preserve-unknown-fields: true
                     protocol:
                       description: What it speaks. TLS and TCP are passed on without being opened.
                       enum:

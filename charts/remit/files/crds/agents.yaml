@@ -601,6 +601,27 @@ spec:
                     type: array
                 type: object
                 x-kubernetes-preserve-unknown-fields: true
+              model:
+                description: The model that an agent says it runs on. It is stated in its ATN provenance.
+                nullable: true
+                properties:
+                  id:
+                    maxLength: 256
+                    minLength: 1
+                    type: string
+                  sha256:
+                    description: Of its weights, in hex.
+                    nullable: true
+                    pattern: ^[0-9a-f]{64}$
+                    type: string
+                  systemPromptSha256:
+                    nullable: true
+                    pattern: ^[0-9a-f]{64}$
+                    type: string
+                required:
+                - id
+                type: object
+                x-kubernetes-preserve-unknown-fields: true
               parent:
                 description: An Agent in this namespace whose mandate and policies this one inherits. It cannot be changed.
                 maxLength: 63
@@ -691,6 +712,71 @@ spec:
                         maxLength: 512
                         type: string
                       maxItems: 256
+                      type: array
+                    capabilities:
+                      description: What it offers to the callers of other organisations, through ATN.
+                      items:
+                        description: A capability that a served port offers to other organisations.
+                        properties:
+                          actions:
+                            description: Tools, skills or `GET /a/{id}/*`, with `*` only at the end.
+                            items:
+                              maxLength: 512
+                              type: string
+                            maxItems: 256
+                            minItems: 1
+                            type: array
+                          id:
+                            maxLength: 128
+                            pattern: ^[a-zA-Z0-9][-._a-zA-Z0-9]*$
+                            type: string
+                          persistence:
+                            description: 'How long the agent says that it keeps what it is sent. Default: SessionOnly.'
+                            enum:
+                            - None
+                            - SessionOnly
+                            - Durable
+                            - null
+                            nullable: true
+                            type: string
+                          resource:
+                            description: 'The argument that `resources` are matched against. A dotted path reaches into objects. Default: resource.'
+                            maxLength: 256
+                            minLength: 1
+                            nullable: true
+                            type: string
+                          resources:
+                            description: Values of the argument that `resource` names. Unless one is `*`, a call without it is refused.
+                            items:
+                              maxLength: 512
+                              type: string
+                            maxItems: 256
+                            minItems: 1
+                            type: array
+                          schema:
+                            description: The formal definition of a capability. Both parties must name the same.
+                            properties:
+                              digest:
+                                pattern: ^sha256:[0-9a-f]{64}$
+                                type: string
+                              url:
+                                description: It is compared, and never fetched.
+                                maxLength: 2048
+                                minLength: 1
+                                type: string
+                            required:
+                            - digest
+                            - url
+                            type: object
+                            x-kubernetes-preserve-unknown-fields: true
+                        required:
+                        - actions
+                        - id
+                        - resources
+                        - schema
+                        type: object
+                        x-kubernetes-preserve-unknown-fields: true
+                      maxItems: 32
                       type: array
                     minClearance:
                       description: 'The least clearance that a caller must hold. Default: L0.'

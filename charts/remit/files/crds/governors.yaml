@@ -31,6 +31,29 @@ spec:
           spec:
             description: Remit's settings for the whole cluster.
             properties:
+              atn:
+                description: How this installation signs for ATN. Partners pin its key, so neither field changes without telling them first.
+                nullable: true
+                properties:
+                  algorithm:
+                    description: 'Default: EdDSA. Partners may use any of these, whatever is set here.'
+                    enum:
+                    - EdDSA
+                    - ES256
+                    - ML-DSA-44
+                    - ML-DSA-65
+                    - ML-DSA-87
+                    nullable: true
+                    type: string
+                  keyGeneration:
+                    description: 'Raise it by one to sign with the next key that `/v1/atn/keys` shows. Default: 0.'
+                    format: uint16
+                    maximum: 65535.0
+                    minimum: 0.0
+                    nullable: true
+                    type: integer
+                type: object
+                x-kubernetes-preserve-unknown-fields: true
               authority:
                 description: The service that holds the state that outlives a pod.
                 nullable: true
@@ -1494,9 +1517,9 @@ spec:
                 type: object
                 x-kubernetes-preserve-unknown-fields: true
               federation:
-                description: Other organisations' AIP registries, whose agents' tokens are believed.
+                description: Other organisations' AIP registries and ATN origins, which are believed.
                 items:
-                  description: Another organisation's AIP registry, whose agents' tokens are believed.
+                  description: 'Another organisation: its AIP registry, whose agents'' tokens are believed, and with `keys` its ATN origin.'
                   properties:
                     caBundle:
                       description: 'PEM roots of its certificate. Default: the public roots.'
@@ -1504,11 +1527,28 @@ spec:
                       nullable: true
                       pattern: '-----BEGIN CERTIFICATE-----'
                       type: string
+                    keys:
+                      description: The JSON Web Keys that may sign its ATN index. Without any, nothing is negotiated with it.
+                      items:
+                        maxLength: 4096
+                        type: string
+                      maxItems: 8
+                      type: array
                     origin:
                       description: Such as `https://agents.partner.example`. Its Agent IDs begin with this host.
                       maxLength: 253
                       pattern: ^https://[-.a-z0-9]+(:[0-9]{1,5})?$
                       type: string
+                    ratsVerifier:
+                      description: Is sent the RATS evidence of its agents, who must then have some, and answers 2xx to accept it.
+                      maxLength: 2048
+                      nullable: true
+                      pattern: ^https?://[^ ]+$
+                      type: string
+                    singleSided:
+                      description: 'Lets its agents negotiate without a manifest, a delegation chain or provenance. Default: false.'
+                      nullable: true
+                      type: boolean
                   required:
                   - origin
                   type: object

@@ -1,0 +1,136 @@
+//! This installation as an ATN origin. It negotiates for its Agents, so all pods of one share a key and its sessions.
+//!
+//! ```text
+//! sidecar ─ Open ─► initiator ══ handshake ══► responder ◄─ Join ─ the partner's sidecar
+//!                       │                          │
+//!    publisher: our documents    partner: theirs    sessions ─► store, evidence log
+//! ```
+
+mod binding;
+mod initiator;
+mod partner;
+mod peer;
+mod publisher;
+mod responder;
+mod sessions;
+
+use std::sync::Arc;
+
+use jiff::Timestamp;
+use parking_lot::RwLock;
+use prometheus::{IntCounterVec, Opts, Registry};
+use remit_core::atn::verify::{fault, unsigned};
+use remit_core::atn::{Answer, Ask, Edition, Role};
+use remit_core::decision::Refusal;
+use remit_core::messages::{AgentName, Sync};
+use remit_core::reason::Reason;
+use remit_protocols::atn::Jws;
+use remit_protocols::atn::handshake::{Message, Step, TIME_LIMIT, VERSION};
+use remit_transport::random;
+
+use self::binding::Announcements;
+use self::partner::Partner;
+use self::publisher::Publisher;
+pub(crate) use self::responder::Reply;
+use self::sessions::Sessions;
+use crate::store::Store;
+
+pub(crate) struct Negotiator {
+    pub(crate) publisher: Publisher,
+    pub(crate) sessions: Sessions,
+    partners: RwLock<Vec<Arc<Partner>>>,
+    announcements: Announcements,
+    offers: responder::Offers,
+    handshakes: IntCounterVec,
+}
+
+impl Negotiator {
+    pub(crate) fn open(store: &Store, registry: &Registry) -> anyhow::Result<Arc<Self>> {
+        let options = Opts::new("remit_atn_handshakes_total", "ATN handshakes, by how they ended.");
+        let handshakes = IntCounterVec::new(options, &["role", "result"])?;
+        registry.register(Box::new(handshakes.clone()))?;
+        Ok(Arc::new(Self {
+            publisher: Publisher::new(store.clone()),
+            sessions: Sessions::open(store.clone())?,
+            partners: RwLock::default(),
+            announcements: Announcements::new(),
+            offers: responder::Offers::default(),
+            handshakes,
+        }))
+    }
+
+    /// Takes what the operator has sent. A partner whose settings changed is met afresh.
+    pub(crate) async fn follow(&self, sync: &Sync) {
+        self.publisher.follow(sync).await;
+        let mut partners = self.partners.write();
+        let listed =
+            sync.federation.iter().filter(|listed| !listed.keys.is_empty()).map(|listed| {
+                let known = partners.iter().find(|known| known.settings == *listed);
+                known.cloned().unwrap_or_else(|| Arc::new(Partner::new(listed.clone())))
+            });
+        *partners = listed.collect();
+    }
+
+    /// Does what one of `agent`'s sidecars asks.
+    pub(crate) async fn answer(self: &Arc<Self>, agent: &AgentName, ask: Ask) -> Answer {
+        let answer = match ask {
+            Ask::Open { upstream, renew } => {
+                let opened = in_time(self.initiate(agent, &upstream, renew)).await;
+                self.count(Role::Initiator, agent, opened.as_ref().err());
+                opened
+            }
+            Ask::Join { secret } => self.join(agent, &secret).await,
+            Ask::Watch { sessions } => self.watch(agent, sessions),
+            Ask::End { role, session, why } => {
+                self.sessions.end(agent, &(role, session), why);
+                Ok(Answer::Ended(Vec::new()))
+            }
+        };
+        answer.unwrap_or_else(|Refusal { reason, message, .. }| Answer::Refused { reason, message })
+    }
+
+    fn count(&self, role: Role, agent: &AgentName, refusal: Option<&Refusal>) {
+        let role = if role == Role::Initiator { "initiator" } else { "responder" };
+        if let Some(Refusal { reason, message: why, .. }) = refusal {
+            tracing::warn!(%agent, role, %reason, why, "an ATN handshake failed");
+        }
+        let result = refusal.map_or("Agreed", |refusal| refusal.reason.as_str());
+        self.handshakes.with_label_values(&[role, result]).inc();
+    }
+}
+
+async fn in_time<T>(work: impl Future<Output = Result<T, Refusal>>) -> Result<T, Refusal> {
+    let late = |_| unavailable(format_args!("the handshake took over {} s", TIME_LIMIT.as_secs()));
+    tokio::time::timeout(TIME_LIMIT, work).await.map_err(late)?
+}
+
+fn unavailable(why: impl std::fmt::Display) -> Refusal {
+    fault(Reason::AtnUnavailable, why)
+}
+
+fn broken(why: impl std::fmt::Display) -> Refusal {
+    fault(Reason::AtnHandshakeBroken, why)
+}
+
+/// In whole seconds, which is all that other implementations can be expected to read.
+pub(crate) fn now() -> Timestamp {
+    let now = Timestamp::now();
+    Timestamp::from_second(now.as_second()).unwrap_or(now)
+}
+
+fn secret() -> Result<String, Refusal> {
+    random::bytes::<32>().map(hex::encode).map_err(unavailable)
+}
+
+/// A signed message, and its nonce.
+fn say(own: &Edition, step: Step, in_reply_to: Option<&str>) -> Result<(Jws, String), Refusal> {
+    let message = Message {
+        v: VERSION.into(),
+        step,
+        nonce: secret()?,
+        in_reply_to_nonce: in_reply_to.map(str::to_owned),
+        timestamp: now(),
+    };
+    let signed = Jws::sign(&message, &own.key).map_err(|error| unsigned("a message", error))?;
+    Ok((signed, message.nonce))
+}

@@ -1,0 +1,243 @@
+//! The handshake from the side that is called.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use remit_core::atn::verify::{self, Peer, fault, malformed, unsigned};
+use remit_core::atn::{Agreed, Edition, Role, Scope};
+use remit_core::decision::Refusal;
+use remit_core::messages::AgentName;
+use remit_core::reason::Reason;
+use remit_protocols::atn::handshake::{
+    Hello, MAX_COUNTERS, Message, Offer, Receipt, Request, Step, TIME_LIMIT, VERSION, Versions,
+    artifact_digests,
+};
+use remit_protocols::atn::{Jws, canonical};
+use remit_transport::random;
+use serde::Deserialize;
+use serde_json::json;
+use tokio::time::Instant;
+
+use super::partner::{Partner, keeps_version};
+use super::sessions::Session;
+use super::{Negotiator, broken, in_time, now, say, secret, unavailable};
+
+/// Of one partner's handshakes, how many may wait for an answer.
+const MAX_OPEN: usize = 256;
+
+/// By the nonce of the offer.
+#[derive(Default)]
+pub(super) struct Offers(Mutex<HashMap<String, Open>>);
+
+/// A handshake that has reached an offer.
+#[derive(Clone)]
+struct Open {
+    agent: AgentName,
+    own: Arc<Edition>,
+    partner: Arc<Partner>,
+    peer: Arc<Peer>,
+    hello: Hello,
+    scope: Scope,
+    counters: u8,
+    began: Instant,
+}
+
+pub(crate) enum Reply {
+    Offer(Jws),
+    /// With the session's secret.
+    Receipt(Jws, String),
+    Reject(Jws),
+    /// The message needs no answer.
+    Taken,
+}
+
+impl Negotiator {
+    /// Answers a message to `agent`'s handshake endpoint. It fails only if not even a rejection can be signed.
+    pub(crate) async fn respond(
+        &self,
+        agent: &AgentName,
+        own: Arc<Edition>,
+        body: &[u8],
+    ) -> Result<Reply, Refusal> {
+        let jws = Jws::parse(body).map_err(|error| unsigned("the message", error));
+        let outcome = match &jws {
+            Ok(jws) => in_time(self.hear(agent, &own, jws)).await,
+            Err(refusal) => Err(refusal.clone()),
+        };
+        if matches!(outcome, Ok(Reply::Receipt(..)) | Err(_)) {
+            self.count(Role::Responder, agent, outcome.as_ref().err());
+        }
+        outcome.or_else(|refusal| {
+            let nonce = jws.as_ref().ok().and_then(|jws| jws.unverified().get("nonce")?.as_str());
+            Ok(Reply::Reject(say(&own, Step::Reject(verify::rejection(&refusal)), nonce)?.0))
+        })
+    }
+
+    async fn hear(
+        &self,
+        agent: &AgentName,
+        own: &Arc<Edition>,
+        jws: &Jws,
+    ) -> Result<Reply, Refusal> {
+        if jws.unverified().get("type").is_some_and(|kind| kind == "receipt") {
+            return self.sessions.countersign(agent, jws).map(|()| Reply::Taken);
+        }
+        let message = Message::deserialize(jws.unverified())
+            .map_err(|error| malformed("the message", error))?;
+        if let Step::Hello(hello) = &message.step {
+            return self.greet(agent, own, jws, &message, hello).await;
+        }
+        let offer = message.in_reply_to_nonce.as_deref().unwrap_or_default();
+        let open = self.offers.0.lock().get(offer).filter(|open| open.agent == *agent).cloned();
+        let open = open.filter(|open| open.began.elapsed() < TIME_LIMIT);
+        let closed = || fault(Reason::AtnReplayed, "the message answers no open offer");
+        let mut open = open.ok_or_else(closed)?;
+        jws.verify(&open.peer.keys).map_err(|error| unsigned("the message", error))?;
+        open.partner.accept_once(&message)?;
+        self.offers.0.lock().remove(offer).ok_or_else(closed)?;
+        keeps_version(&message.v)?;
+        match &message.step {
+            Step::Accept { agreed_scope }
+                if canonical(agreed_scope) == canonical(&json!(open.scope)) =>
+            {
+                self.conclude(&open, &message.nonce)
+            }
+            Step::Accept { .. } => Err(broken("the accept has another scope than was offered")),
+            Step::Counter { .. } if open.counters == MAX_COUNTERS => {
+                Err(broken(format_args!("a handshake may have {MAX_COUNTERS} counters")))
+            }
+            Step::Counter { requested_scope } => {
+                (open.peer, open.scope) =
+                    weigh(&open.own, &open.partner, &open.hello, requested_scope).await?;
+                open.counters += 1;
+                self.offer(open, &message.nonce)
+            }
+            Step::Reject(reject) => {
+                let refusal = verify::rejected(reject, &open.peer.party.agent_id);
+                self.count(Role::Responder, agent, Some(&refusal));
+                Ok(Reply::Taken)
+            }
+            Step::Hello(_) | Step::Offer(_) => Err(broken("only a responder makes offers")),
+        }
+    }
+
+    async fn greet(
+        &self,
+        agent: &AgentName,
+        own: &Arc<Edition>,
+        jws: &Jws,
+        message: &Message,
+        hello: &Hello,
+    ) -> Result<Reply, Refusal> {
+        let (began, id) = (Instant::now(), &hello.initiator.agent_id);
+        let partner = self.partner_at(id)?;
+        partner.signer(id, jws).await?;
+        if let Some(other) =
+            hello.responder_id.as_ref().filter(|meant| **meant != own.party.agent_id)
+        {
+            return Err(fault(
+                Reason::AtnBindingMismatch,
+                format_args!("the hello is meant for {other}"),
+            ));
+        }
+        partner.accept_once(message)?;
+        if !hello.supported_versions.iter().any(|version| version == VERSION) {
+            return Err(fault(
+                Reason::AtnVersionMismatch,
+                format_args!("only {VERSION} is spoken here"),
+            ));
+        }
+        self.bindings_agree(id, &partner).await?;
+        let (peer, scope) = weigh(own, &partner, hello, &hello.requested_scope).await?;
+        let (agent, own, hello) = (agent.clone(), own.clone(), hello.clone());
+        let open = Open { agent, own, partner, peer, hello, scope, counters: 0, began };
+        // Without an accept, only `responder_id` shows that the initiator meant this agent.
+        let prior =
+            open.hello.prior_session_id.as_ref().filter(|_| open.hello.responder_id.is_some());
+        if prior.is_some_and(|prior| {
+            self.sessions.renew(&open.agent, prior, &open.agreed(String::new()))
+        }) {
+            return self.conclude(&open, &message.nonce);
+        }
+        self.offer(open, &message.nonce)
+    }
+
+    fn offer(&self, open: Open, in_reply_to: &str) -> Result<Reply, Refusal> {
+        let offer = Offer {
+            versions: open.versions(),
+            responder: open.own.party.clone(),
+            offered_scope: json!(open.scope),
+        };
+        let (message, nonce) = say(&open.own, Step::Offer(offer), Some(in_reply_to))?;
+        let mut offers = self.offers.0.lock();
+        offers.retain(|_, other| other.began.elapsed() < TIME_LIMIT);
+        if offers.values().filter(|other| Arc::ptr_eq(&other.partner, &open.partner)).count()
+            >= MAX_OPEN
+        {
+            return Err(unavailable(format_args!("its origin has {MAX_OPEN} offers to answer")));
+        }
+        offers.insert(nonce, open);
+        Ok(Reply::Offer(message))
+    }
+
+    fn conclude(&self, open: &Open, in_reply_to: &str) -> Result<Reply, Refusal> {
+        let Open { agent, own, partner, peer, scope, .. } = open;
+        self.sessions.have_room(agent)?;
+        let (id, issued_at) = (random::uuid().map_err(unavailable)?.to_string(), now());
+        let lasts = Duration::from_secs(scope.duration_seconds);
+        let receipt = Receipt {
+            v: VERSION.into(),
+            session_id: id.clone(),
+            initiator_id: peer.party.agent_id.clone(),
+            responder_id: own.party.agent_id.clone(),
+            agreed_scope: json!(scope),
+            artifact_digests: artifact_digests(&peer.party, &own.party),
+            issued_at,
+            expires_at: issued_at.checked_add(lasts).map_err(unavailable)?,
+            in_reply_to_nonce: Some(in_reply_to.to_owned()),
+            versions: open.versions(),
+        };
+        let signed =
+            Jws::sign(&receipt, &own.key).map_err(|error| unsigned("the receipt", error))?;
+        let secret = format!("{id}.{}", secret()?);
+        let session = Session::new(open.agreed(id), agent, partner, peer, receipt.expires_at);
+        let due = partner.is_mutual().then(|| TIME_LIMIT.saturating_sub(open.began.elapsed()));
+        let session = session.issued(&secret, &signed, own.key.public(), peer, due);
+        self.sessions.begin(session, &signed, vec![own.key.public().clone()])?;
+        Ok(Reply::Receipt(signed, secret))
+    }
+}
+
+/// Verifies the initiator's artifacts, and finds what it can have.
+async fn weigh(
+    own: &Edition,
+    partner: &Partner,
+    hello: &Hello,
+    request: &Request,
+) -> Result<(Arc<Peer>, Scope), Refusal> {
+    let initiator = &hello.initiator;
+    let peer = partner
+        .peer(&initiator.agent_id, Some(&initiator.artifacts), &request.capability_ids)
+        .await?;
+    let scope = Scope::offer(own, &peer, request, now())?;
+    Ok((Arc::new(peer), scope))
+}
+
+impl Open {
+    fn versions(&self) -> Versions {
+        let supported_versions_echo = self.hello.supported_versions.clone();
+        Versions { selected_version: VERSION.into(), supported_versions_echo }
+    }
+
+    fn agreed(&self, id: String) -> Agreed {
+        Agreed {
+            id,
+            role: Role::Responder,
+            peer: self.peer.party.agent_id.clone(),
+            clearance: self.peer.clearance(),
+            capabilities: self.scope.capabilities.clone(),
+        }
+    }
+}
