@@ -1,7 +1,7 @@
 //! `remit key new` and `remit register`, for an agent that signs its own tokens.
 
 use std::fs::File;
-use std::io::{Read, Write};
+use std::io::Write;
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 
@@ -23,7 +23,7 @@ use crate::outcome::{Outcome, Output, print_json, print_line};
 const MEMORY_KIB: u32 = 64 * 1024;
 const PASSES: u32 = 3;
 const LANES: u32 = 4;
-const MAX_PASSPHRASE: u64 = 4096;
+const MAX_PASSPHRASE: usize = 4096;
 
 #[derive(clap::Subcommand)]
 pub(crate) enum Command {
@@ -65,7 +65,12 @@ pub(crate) fn run(Command::New(args): Command) -> anyhow::Result<Outcome> {
     let unwritable = || format!("cannot write {}", args.file.display());
     ensure!(!args.file.exists(), "{}: it exists, and a key is never replaced", unwritable());
     let passphrase = passphrase(args.passphrase_file.as_deref())?;
-    ensure!(!passphrase.is_empty(), "the passphrase is empty");
+    check(&passphrase)?;
+    if passphrase.trim() != passphrase {
+        eprintln!(
+            "remit: warning: the passphrase begins or ends with a space, which is part of it"
+        );
+    }
     let key = SigningKey::from_bytes(&random::bytes()?);
     let (public_key, salt, nonce) =
         (BASE64URL.encode(key.verifying_key()), random::bytes::<16>()?, random::bytes()?);
@@ -117,22 +122,30 @@ fn passphrase(file: Option<&Path>) -> anyhow::Result<String> {
         ensure!(first == ask("Again: ")?, "the passphrases differ");
         return Ok(first);
     };
-    let mut text = String::new();
-    match file.to_str() {
-        Some("-") => std::io::stdin().take(MAX_PASSPHRASE).read_to_string(&mut text),
-        _ => File::open(file).and_then(|file| file.take(MAX_PASSPHRASE).read_to_string(&mut text)),
-    }
-    .with_context(|| format!("cannot read {}", file.display()))?;
-    Ok(text.trim_start_matches('\u{feff}').lines().next().unwrap_or_default().to_owned())
+    Ok(read_text(file)?.1.lines().next().unwrap_or_default().to_owned())
+}
+
+/// A passphrase that was misread would lock the key away for good.
+fn check(passphrase: &str) -> anyhow::Result<()> {
+    ensure!(!passphrase.is_empty(), "the passphrase is empty");
+    ensure!(
+        passphrase.len() <= MAX_PASSPHRASE,
+        "the passphrase is longer than {MAX_PASSPHRASE} bytes"
+    );
+    ensure!(!passphrase.contains(char::is_control), "the passphrase holds a control character");
+    Ok(())
 }
 
 pub(crate) async fn register(args: RegisterArgs) -> anyhow::Result<Outcome> {
     let (name, text) = read_text(&args.file)?;
-    let document: Value = serde_json::from_str(&text).unwrap_or_default();
+    let not_a_key = || format!("{name} is not a file from `remit key new`");
+    let document: Value = serde_json::from_str(&text).with_context(not_a_key)?;
     let public_key = document
         .get("publicKey")
         .and_then(Value::as_str)
-        .with_context(|| format!("{name} is not a file from `remit key new`"))?;
+        .filter(|key| remit_protocols::aip::public_key(key).is_some())
+        .context("it has no Ed25519 publicKey")
+        .with_context(not_a_key)?;
     let new = NewAgent {
         public_key: public_key.into(),
         principal_id: args.principal,
@@ -146,4 +159,28 @@ pub(crate) async fn register(args: RegisterArgs) -> anyhow::Result<Outcome> {
         print_line(record.agent_id)?
     }
     Ok(Outcome::Success)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_passphrase_is_the_first_line_whole_or_is_refused() {
+        let long = [b'a'; MAX_PASSPHRASE + 1];
+        for (file, expected) in [
+            (&b" open sesame \r\nnotes"[..], Ok(" open sesame ")),
+            (b"\xef\xbb\xbfopen\rnotes", Ok("open")),
+            (b"\xff\xfeo\0k\0\r\0\n\0", Ok("ok")),
+            (b"\nopen", Err("the passphrase is empty")),
+            (b"open\x1a", Err("the passphrase holds a control character")),
+            (&long, Err("the passphrase is longer than 4096 bytes")),
+        ] {
+            let path = tempfile::NamedTempFile::new().unwrap();
+            std::fs::write(&path, file).unwrap();
+            let read = passphrase(Some(path.path())).unwrap();
+            let found = check(&read).map(|()| read.as_str()).map_err(|error| error.to_string());
+            assert_eq!(found, expected.map_err(String::from));
+        }
+    }
 }
