@@ -9,6 +9,7 @@ mod holds;
 mod openapi;
 mod peers;
 mod registry;
+mod revocations;
 mod routes;
 mod standing;
 

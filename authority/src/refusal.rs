@@ -17,6 +17,8 @@ pub(crate) enum Refusal {
     NotFound(String),
     #[error("{0}")]
     Conflict(String),
+    #[error("{0}; try again in a minute")]
+    TooMany(String),
     #[error("the operator is not in sync with the authority")]
     OutOfSync,
     #[error("the store failed: {0}")]
@@ -49,6 +51,10 @@ impl IntoResponse for Refusal {
             Self::Forbidden(_) => StatusCode::FORBIDDEN,
             Self::Unregistered | Self::NotFound(_) => StatusCode::NOT_FOUND,
             Self::Conflict(_) => StatusCode::CONFLICT,
+            Self::TooMany(_) => {
+                return (StatusCode::TOO_MANY_REQUESTS, [("retry-after", "60")], self.to_string())
+                    .into_response();
+            }
             Self::OutOfSync => StatusCode::SERVICE_UNAVAILABLE,
             Self::Store(ref error) => {
                 tracing::error!(error, "the store failed");

@@ -54,7 +54,12 @@ impl Bundles {
         table.longest_lease = table.longest_lease.max(snapshot.governor().lease().to_std());
         let signer = &context.keys.in_force().bundle;
         let Some(agent) = snapshot.agent(&key.namespace, &key.name, Timestamp::now()) else {
-            if let Some(bundle) = snapshot.bundle_of_killed(key) {
+            if let Some(blank) = snapshot.bundle_of_killed(key) {
+                // With its catalogue, a sidecar can still refuse in each caller's protocol.
+                let bundle = match table.signed.get(key) {
+                    Some(last) => Bundle { killed: blank.killed, ..Bundle::clone(&last.bundle) },
+                    None => blank,
+                };
                 self.publish(&mut table, key, bundle, signer)?;
             } else if table.signed.remove(key).is_some() || table.last_deletion.is_none() {
                 table.last_deletion = Some(Instant::now());

@@ -181,7 +181,7 @@ pub(super) fn document(routes: &[Route]) -> Value {
         },
         "aipToken": {
             "type": "apiKey", "in": "header", "name": "AIP-Token",
-            "description": "Signed with the agent's current key, for the tool aip.rotateKey and the body as arguments.",
+            "description": "Signed with the agent's current key, for the tool aip.rotateKey and the body as arguments, with one more field: \"purpose\": \"key-rotation\".",
         },
     });
     json!({

@@ -4,22 +4,23 @@ use std::convert::Infallible;
 
 use axum::body::Bytes;
 use axum::extract::{FromRequestParts, Path, State};
-use axum::http::{HeaderValue, request};
+use axum::http::request;
 use axum::response::NoContent;
-use axum::response::sse::{Event, KeepAlive, Sse};
 use axum::routing::{get, post, put};
 use axum::{Json, Router};
-use futures::{StreamExt, TryStreamExt, stream};
+use base64::Engine;
+use base64::engine::general_purpose::URL_SAFE_NO_PAD as BASE64URL;
 use jiff::Timestamp;
 use remit_core::approval::Person;
 use remit_core::registry::{
-    AgentRecord, NewAgent, NewKey, REGISTRAR_ACCOUNT, ROTATE_TOOL, Revocation, Signer, Status,
+    AgentRecord, NewAgent, NewKey, REGISTRAR_ACCOUNT, ROTATE_TOOL, Signer, Status,
 };
 use remit_protocols::aip::{self, Presented};
 use remit_transport::random;
+use serde_json::Value;
 use uuid::Uuid;
 
-use super::answers::{Created, Events};
+use super::answers::Created;
 use super::callers::{AgentSidecar, SignedIn};
 use super::openapi::{Input, Operation};
 use super::routes::Routes;
@@ -30,6 +31,7 @@ use crate::refusal::Refusal;
 use crate::store::keys::{Purpose, jwk};
 use crate::store::{Registered, Store};
 
+const ROTATE_PURPOSE: &str = "key-rotation";
 const MAX_NAME: usize = 512;
 const MAX_DESCRIPTION: usize = 4096;
 
@@ -51,13 +53,15 @@ pub(super) fn routes() -> Routes {
         .get(
             "/v1/revocations/stream",
             "Rotations, revocations and kills, as they happen",
-            revocations,
+            super::revocations::follow,
         )
         .get("/.well-known/openid-configuration", "OIDC discovery", discovery)
         .get("/.well-known/jwks.json", "The keys of OIDC tokens", oidc_keys)
 }
 
-/// The token in the `AIP-Token` header, not yet verified.
+/// The token in the `AIP-Token` header, not yet verified, if it was made for a rotation.
+///
+/// A server may offer a tool of any name, and is sent the token of each call. So the name alone proves no intent.
 struct AipToken(Option<Presented>);
 
 impl<S: Sync> FromRequestParts<S> for AipToken {
@@ -65,34 +69,19 @@ impl<S: Sync> FromRequestParts<S> for AipToken {
 
     async fn from_request_parts(parts: &mut request::Parts, _: &S) -> Result<Self, Infallible> {
         let header = parts.headers.get(aip::HEADER).and_then(|token| token.to_str().ok());
-        Ok(Self(header.and_then(|token| Presented::from_header(token).ok())))
+        let token = header.and_then(|token| Presented::from_header(token).ok());
+        Ok(Self(token.filter(|token| purpose(token).as_deref() == Some(ROTATE_PURPOSE))))
     }
+}
+
+fn purpose(token: &Presented) -> Option<String> {
+    let fields: Value = serde_json::from_slice(&BASE64URL.decode(&token.header).ok()?).ok()?;
+    Some(fields.get("purpose")?.as_str()?.into())
 }
 
 impl Input for AipToken {
     fn describe(operation: &mut Operation) {
         operation.needs("aipToken");
-    }
-}
-
-struct LastEventId(Option<i64>);
-
-impl<S: Sync> FromRequestParts<S> for LastEventId {
-    type Rejection = Refusal;
-
-    async fn from_request_parts(parts: &mut request::Parts, _: &S) -> Result<Self, Refusal> {
-        let read = |id: &HeaderValue| {
-            let id = id.to_str().ok().and_then(|id| id.parse().ok());
-            id.ok_or_else(|| Refusal::Malformed("Last-Event-ID is not one of this stream's".into()))
-        };
-        parts.headers.get("last-event-id").map(read).transpose().map(Self)
-    }
-}
-
-impl Input for LastEventId {
-    fn describe(operation: &mut Operation) {
-        operation
-            .header("Last-Event-ID", "Start after this event, rather than now. 0 gives them all");
     }
 }
 
@@ -223,7 +212,7 @@ async fn rotate(
             && token.is_fresh(Timestamp::now())
     };
     token.filter(is_proof).ok_or_else(|| {
-        Refusal::Unauthenticated(format!("this needs a fresh AIP-Token from the current key, for the tool {ROTATE_TOOL} and this body"))
+        Refusal::Unauthenticated(format!("this needs a fresh AIP-Token from the current key, for the tool {ROTATE_TOOL} and this body, with the field \"purpose\": \"{ROTATE_PURPOSE}\""))
     })?;
     let key = ed25519(
         &serde_json::from_slice::<NewKey>(&body).map_err(|error| malformed(&error))?.public_key,
@@ -239,43 +228,6 @@ async fn revoke(
     let (id, found) = authority.changeable(&parts).await?;
     authority.speaks_for(&person, found.principal.as_deref())?;
     authority.amend(move |store| store.revoke(id)).await.map(|()| NoContent)
-}
-
-async fn revocations(
-    State(authority): Shared,
-    LastEventId(seen): LastEventId,
-) -> Result<Events<Revocation>, Refusal> {
-    let changed = authority.directory.changed.subscribe();
-    let latest = authority.store.with(Store::last_revocation).await?;
-    // After a restore the client may be ahead, and then needs everything.
-    let start = seen.map_or(latest, |seen| if seen > latest { 0 } else { seen });
-    let shutdown = authority.shutdown.clone();
-    let batches =
-        stream::try_unfold((authority, changed, start), async |(authority, mut changed, last)| {
-            loop {
-                let events =
-                    authority.store.with(move |store| store.revocations_after(last)).await?;
-                if let Some(&(last, _)) = events.last() {
-                    let event = |(id, data): (i64, Revocation)| {
-                        Event::default()
-                            .id(id.to_string())
-                            .event(&data.kind)
-                            .json_data(data)
-                            .map_err(|error| Refusal::Store(error.to_string()))
-                    };
-                    return Ok::<_, Refusal>(Some((
-                        stream::iter(events.into_iter().map(event)),
-                        (authority, changed, last),
-                    )));
-                }
-                changed.changed().await.ok();
-            }
-        });
-    // An ID at once, so that a client that is cut off before the first event can still catch up.
-    let events =
-        stream::iter([Ok(Event::default().id(start.to_string()))]).chain(batches.try_flatten());
-    let events = Sse::new(events.take_until(shutdown.cancelled_owned()));
-    Ok(Events::new(events.keep_alive(KeepAlive::default())))
 }
 
 /// Whether a sidecar may believe a token that its agent signed as `agent_id`.

@@ -42,6 +42,7 @@ impl Store {
         is_sidecar: bool,
     ) -> Result<Registered, Refusal> {
         self.write(|db| {
+            let was_revoked = db.prepare_cached("SELECT 1 FROM agents WHERE id = ? AND revoked IS NOT NULL")?.exists([id.to_string()])?;
             // A sidecar whose Agent is gone has no principal to state, and keeps the one that it had.
             let added = db.execute(
                 "INSERT INTO agents VALUES (?, ?, ?, ?, ?, ?, ?, ?, NULL, 0)
@@ -53,6 +54,9 @@ impl Store {
             )?;
             if added == 0 {
                 return Err(Refusal::Conflict(format!("{id} is another agent's")));
+            }
+            if was_revoked {
+                announce(db, &id.to_string(), "reinstatement", now())?;
             }
             db.execute("UPDATE agent_keys SET revoked = NULL WHERE agent = ? AND public_key = ?", (id.to_string(), key))?;
             match read(db, id)? {
@@ -281,6 +285,9 @@ mod tests {
             events.sort();
             assert_eq!(events.join(", "), expected, "{kills}");
         }
+        let last = store.last_revocation().unwrap();
+        assert_eq!(enrol(4, "ada", true).public.status, Status::Active, "its container restarted");
+        assert_eq!(store.revocations_after(last).unwrap()[0].1.kind, "reinstatement");
     }
 
     #[test]

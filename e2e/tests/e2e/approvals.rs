@@ -18,7 +18,7 @@ const LEAD: [&str; 2] = ["--as=lead@acme.example", "--as-group=leads"];
 const APPROVE: &str = r#"{"spec": {"decision": {"verdict": "Approve", "by": "someone else"}}}"#;
 
 /// Stands in for Slack and for an OIDC issuer: it keeps what is posted, and answers with `document(its URL)`.
-fn listen(document: fn(&str) -> Value) -> (String, Arc<Mutex<Vec<Value>>>) {
+pub(crate) fn listen(document: fn(&str) -> Value) -> (String, Arc<Mutex<Vec<Value>>>) {
     let listener = TcpListener::bind((NODE_IP, 0)).unwrap();
     let (url, posted) =
         (format!("http://{}", listener.local_addr().unwrap()), Arc::new(Mutex::new(Vec::new())));

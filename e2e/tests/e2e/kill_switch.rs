@@ -94,7 +94,7 @@ fn in_monitor_mode_a_kill_cuts_open_connections_and_rejects_new_pods() {
     let (mut connection, _) = listener.accept().unwrap();
     connection.read_exact(&mut [0; 6]).unwrap();
 
-    let (_killed, ran) =
+    let (killed, ran) =
         kill(&format!("agentnamespace:{}", probe.namespace.name), &["--timeout=180s"]);
     ran.success();
     connection.set_read_timeout(Some(std::time::Duration::from_secs(120))).unwrap();
@@ -108,6 +108,24 @@ fn in_monitor_mode_a_kill_cuts_open_connections_and_rejects_new_pods() {
             .failure()
             .contains("KillSwitch/")
     );
+
+    // Without its Agent a sidecar in Monitor mode goes on, but a kill still finds it.
+    drop(killed);
+    probe.wait_until_calls_pass(true);
+    probe.namespace.kubectl(&["delete", "agent/probe"]).success();
+    eventually("its lease is withdrawn", || {
+        let log = probe.namespace.kubectl(&["logs", "probe", "-c", "remit-proxy"]).success();
+        log.contains("does not exist").then_some(()).ok_or(log)
+    });
+    assert!(probe.gets_through());
+    let (_killed, ran) = kill(&format!("{}/probe", probe.namespace.name), &["--timeout=180s"]);
+    assert!(ran.success().ends_with("1 of 1 sidecars confirmed\n"));
+    let before = probe.requests();
+    probe.namespace.exec("probe", &["wget", "-qO-", &probe.url()]).failure();
+    assert_eq!(probe.requests(), before);
+    probe.namespace.audit_records(|records| {
+        records.last().is_some_and(|last| last["reason"] == "Killed" && last["revision"] == 0)
+    });
 }
 
 #[test]
@@ -158,10 +176,20 @@ fn names_cannot_be_forged_and_no_service_account_lifts_a_kill() {
 }
 
 mod alone {
+    use remit_e2e::REMIT_NAMESPACE;
+
     use super::*;
+    use crate::approvals::listen;
+    use crate::outage::alone::Settings;
 
     #[test]
-    fn stopping_everything_takes_two_people() {
+    fn stopping_everything_takes_two_people_and_is_announced_when_it_holds_and_when_it_ends() {
+        let ((hook, posted), secret) = (listen(|_| json!({})), unique("hook"));
+        let url = format!("--from-literal=url={hook}");
+        kubectl(&["create", "secret", "generic", "-n", REMIT_NAMESPACE, &secret, &url]).success();
+        let target = |name, key| json!({"name": name, "format": "JSON", "urlSecretRef": {"name": secret, "key": key}});
+        let _notify =
+            Settings::set(json!({"notify": [target("broken", "absent"), target("pager", "url")]}));
         let (probe, name) = (Probe::start("kill-all"), unique("freeze"));
         let _requested = Killed("all".into());
         let spec = json!({"target": {"all": {}}, "reason": "r", "requestedBy": "ada"});
@@ -173,12 +201,27 @@ mod alone {
         );
         assert!(probe.gets_through());
 
-        let (_killed, ran) = kill("all", &["--timeout=180s"]);
+        assert_eq!(posted.lock().unwrap().len(), 0);
+
+        let (killed, ran) = kill("all", &["--timeout=180s"]);
         ran.success();
         assert!(!probe.gets_through());
         let unconfirm =
             ["patch", &object, "--type=merge", "-p", r#"{"spec": {"confirmedBy": null}}"#];
         assert!(kubectl(&unconfirm).failure().contains("set once"));
+
+        drop(killed);
+        let notices = eventually("both are announced", || match posted.lock().unwrap().clone() {
+            notices if notices.len() == 2 => Ok(notices),
+            notices => Err(format!("{notices:?}")),
+        });
+        let notice = |kind, state| {
+            json!({
+                "type": kind, "title": format!("KillSwitch/{name} {state}"), "target": r#"{"all":{}}"#,
+                "reason": "r", "requestedBy": "ada", "confirmedBy": "admin",
+            })
+        };
+        assert_eq!(notices, [notice("Kill", "stops agents"), notice("Revive", "is lifted")]);
     }
 }
 

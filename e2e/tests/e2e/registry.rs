@@ -9,10 +9,12 @@ use std::time::Duration;
 use jiff::Timestamp;
 use remit_e2e::{
     NODE_IP, Namespace, Probe, REGISTRY, REMIT_NAMESPACE, eventually, kubectl, remit, repo_path,
-    run, run_with_input, tools_path,
+    run, run_with_input, tools_path, unique,
 };
 use serde_json::{Value, json};
 use tempfile::TempDir;
+
+use crate::kill_switch::kill;
 
 const ARGUMENTS: &str = r#"{"query": "drücker", "limit": 3}"#;
 
@@ -40,7 +42,7 @@ fn authority(method: &str, path: &str, headers: Value, body: &str) -> (u16, Stri
     (status.parse().unwrap(), body.to_owned())
 }
 
-fn public(path: &str) -> Value {
+pub(crate) fn public(path: &str) -> Value {
     serde_json::from_str(&authority("GET", path, json!({}), "").1).unwrap()
 }
 
@@ -206,7 +208,91 @@ fn others_verify_the_sidecars_aip_and_oidc_tokens_with_what_is_public() {
 
     caller.namespace.kubectl(&["delete", "pod/probe"]).success();
     assert_eq!(public(&format!("/v1/agents/{agent_id}"))["status"], "revoked");
-    assert!(public("/openapi.json")["paths"]["/v1/agents"]["post"].is_object());
+}
+
+/// The kinds of event that the stream has ever had for an agent.
+fn events_of(agent_id: &str) -> Vec<String> {
+    let (_, all) = authority("GET", "/v1/revocations/stream", json!({"Last-Event-ID": "0"}), "");
+    let events = all
+        .lines()
+        .filter_map(|line| serde_json::from_str::<Value>(line.strip_prefix("data: ")?).ok());
+    events
+        .filter(|event| event["agentId"] == agent_id)
+        .map(|event| event["type"].as_str().unwrap().into())
+        .collect()
+}
+
+fn expect_events(agent_id: &str, expected: &[&str]) {
+    eventually("the stream has told of it", || match events_of(agent_id) {
+        events if events == expected => Ok(()),
+        events => Err(format!("{events:?}")),
+    });
+}
+
+#[test]
+fn a_kill_of_a_principal_is_on_the_stream_for_its_sidecars_and_its_registered_agents() {
+    let (probe, key, principal) = (Probe::start("streamed"), Key::new(), unique("principal"));
+    let namespace = &probe.namespace;
+    let patch = json!({"spec": {"principal": principal}}).to_string();
+    kubectl(&["patch", "agentnamespace", &namespace.name, "--type=merge", "-p", &patch]).success();
+    let sidecar = format!(
+        "cluster.local/{}",
+        namespace.get("pod/probe")["metadata"]["uid"].as_str().unwrap()
+    );
+    let ids = [sidecar, key.register(&principal), key.register("a bystander")];
+    let statuses = || ids.each_ref().map(|id| public(&format!("/v1/agents/{id}"))["status"].take());
+
+    let (killed, ran) = kill(&format!("principal:{principal}"), &["--timeout=180s"]);
+    ran.success();
+    assert_eq!(statuses(), ["revoked", "revoked", "active"]);
+    let another = remit(&["register", &key.file(), "--principal", &principal]).failure();
+    assert!(another.contains("a KillSwitch stops"), "{another}");
+    expect_events(&ids[0], &["revocation"]);
+    drop(killed);
+    expect_events(&ids[1], &["revocation", "reinstatement"]);
+    eventually("all are active", || {
+        (statuses() == ["active"; 3]).then_some(()).ok_or("they are not")
+    });
+}
+
+#[test]
+fn the_openapi_document_is_valid_and_real_answers_fit_it() {
+    let probe = Probe::start("openapi");
+    assert!(probe.gets_through());
+    let (name, auditor) = (&probe.namespace.name, bearer(REMIT_NAMESPACE, "remit-auditor"));
+    let record = probe.namespace.audit_records(|records| !records.is_empty()).remove(0);
+    let (agent, id) =
+        (format!("?namespace={name}&agent=probe"), record["agentId"].as_str().unwrap());
+    let reads = [
+        ("/.well-known/did.json", ""),
+        ("/.well-known/jwks.json", ""),
+        ("/.well-known/openid-configuration", ""),
+        ("/v1/agents/{agentId}", ""),
+        ("/v1/log/checkpoint", "?earlier=1"),
+        ("/v1/usage", ""),
+        ("/v1/audit/search", &agent),
+        ("/v1/evidence/passport", &agent),
+        ("/v1/history", &agent),
+    ];
+    let read = |(path, query): (&str, &str)| {
+        let url = path.replace("{agentId}", &id.replace('/', "%2F")) + query;
+        let body =
+            eventually("it is answered", || match authority("GET", &url, auditor.clone(), "") {
+                (200, body) => Ok(serde_json::from_str::<Value>(&body).unwrap()),
+                (status, body) => Err(format!("{url}: {status} {body}")),
+            });
+        json!(["get", path, 200, body])
+    };
+    let mut given = json!({"document": public("/openapi.json"), "answers": reads.map(read)});
+    let check = |given: &Value| {
+        let mut check = python("check_openapi.py");
+        run_with_input(check.env("PYTHONPATH", tools_path("validators")), &given.to_string())
+    };
+    check(&given).success();
+    given["document"]["paths"]["/v1/agents/{agentId}"]["get"]["parameters"] = json!([]);
+    given["answers"][3][3]["status"] = json!("asleep");
+    let faults = check(&given).failure();
+    assert!(faults.contains("agentId") && faults.contains("asleep"), "{faults}");
 }
 
 #[test]
@@ -255,11 +341,14 @@ fn an_agents_own_tokens_pass_the_five_steps_through_rotation_and_revocation() {
         format!("/v1/agents/{}", id.replace('/', "%2F")),
         json!({"publicKey": next.public}).to_string(),
     );
-    let rotate = |by: &Key| {
-        let proof = by.sign(json!({"agentId": id, "tool": "aip.rotateKey"}), &body);
-        authority("PUT", &format!("{path}/key"), json!({"AIP-Token": proof}), &body).0
+    let rotate = |by: &Key, purpose: &str| {
+        let mut fields = json!({"agentId": id, "tool": "aip.rotateKey"});
+        fields[purpose] = json!("key-rotation");
+        let proof = json!({"AIP-Token": by.sign(fields, &body)});
+        authority("PUT", &format!("{path}/key"), proof, &body).0
     };
-    assert_eq!([rotate(&next), rotate(&key), rotate(&key)], [401, 200, 401]);
+    assert_eq!(rotate(&key, "other"), 401, "a server that offers such a tool gets this token");
+    assert_eq!([&next, &key, &key].map(|by| rotate(by, "purpose")), [401, 200, 401]);
     let history = public(&path)["keyHistory"].take();
     assert!(
         history[0]["revokedAt"].is_string()
