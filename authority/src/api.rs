@@ -7,11 +7,13 @@ mod callers;
 pub(crate) mod evidence;
 mod holds;
 mod openapi;
+mod passports;
 mod peers;
 mod registry;
 mod revocations;
 mod routes;
 mod standing;
+pub(crate) mod trust;
 
 use std::sync::Arc;
 
@@ -59,6 +61,7 @@ pub(crate) struct Authority {
     pub(crate) metrics: Metrics,
     pub(crate) spending: Spending,
     pub(crate) atn: Arc<crate::atn::Negotiator>,
+    pub(crate) trust: crate::trust::Trust,
     pub(crate) namespace: String,
     pub(crate) shutdown: CancellationToken,
 }
@@ -89,6 +92,8 @@ fn declared() -> Routes {
         .merge(atn::routes())
         .merge(holds::routes())
         .merge(peers::routes())
+        .merge(trust::routes())
+        .merge(passports::routes())
         .merge(evidence::routes())
 }
 
@@ -105,7 +110,13 @@ async fn sync(
     }
     *authority.directory.kills.write() = std::mem::take(&mut sync.kills);
     let (pods, key_rotation) = (sync.pods.take(), sync.key_rotation_seconds);
-    let synced = Synced { usage: authority.spending.reports(), ..authority.leases.sync(sync)? };
+    let synced = authority.leases.sync(sync)?;
+    let synced = Synced {
+        usage: authority.spending.reports(),
+        trust: authority.trust.statuses(),
+        notices: authority.trust.take_notices(),
+        ..synced
+    };
     authority
         .metrics
         .sidecars
@@ -160,13 +171,14 @@ async fn lease(
     let tokens = |subject: &_| {
         oidc::tokens(&authority.store.es256(Purpose::Oidc), &issuer, subject, &caller.agent_id)
     };
+    let key = ask.attp_key;
     let renewal = authority.leases.renew(caller.id, caller.agent.clone(), ask, tokens);
-    authority
-        .shutdown
-        .run_until_cancelled(renewal)
-        .await
-        .unwrap_or(Err(Refusal::OutOfSync))
-        .map(Json)
+    let mut answer =
+        authority.shutdown.run_until_cancelled(renewal).await.ok_or(Refusal::OutOfSync)??;
+    if let (LeaseResponse::Granted { seconds, passport, .. }, Some(key)) = (&mut answer, key) {
+        *passport = authority.leased_passport(&caller.agent, key, *seconds)?;
+    }
+    Ok(Json(answer))
 }
 
 async fn segment(

@@ -4,12 +4,17 @@ use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 use std::time::Duration;
 
+use base64::Engine;
+use base64::engine::general_purpose::URL_SAFE_NO_PAD as BASE64URL;
 use parking_lot::Mutex;
 use remit_core::audit::sha256_hex;
+use remit_core::bundle::Bundle;
 use remit_core::messages::{
     AgentName, LeaseRequest, LeaseResponse, OPERATOR_SILENCE, Publication, SidecarCount, Sync,
     Synced,
 };
+use remit_core::trust::Grant;
+use remit_protocols::attp::PublicKey;
 use remit_transport::random;
 use tokio::sync::watch;
 use tokio::time::{Instant, timeout};
@@ -24,20 +29,57 @@ const SIDECAR_SILENCE: Duration = Duration::from_secs(45);
 
 #[derive(Clone, PartialEq)]
 enum Published {
-    Bundle { signed: String, hash: String, subject: Arc<Subject> },
+    Bundle { signed: String, hash: String, terms: Option<Terms> },
     Absent,
+}
+
+/// A bundle that the authority can read, with the Agent's trust applied.
+#[derive(Clone, PartialEq)]
+struct Terms {
+    issued: Arc<Bundle>,
+    in_force: Arc<Bundle>,
+    subject: Arc<Subject>,
+    grant: Grant,
+}
+
+impl Terms {
+    fn new(issued: Arc<Bundle>, earned: Grant) -> Self {
+        let in_force = issued.under(earned);
+        let grant = Grant { level: in_force.clearance, ..earned };
+        Self { subject: Subject::of(&in_force).into(), issued, in_force, grant }
+    }
 }
 
 impl From<Publication> for Published {
     fn from(publication: Publication) -> Self {
-        match publication {
-            Publication::Bundle(signed) => Self::Bundle {
-                hash: sha256_hex(signed.as_bytes()),
-                subject: Subject::of(&signed).into(),
-                signed,
-            },
-            Publication::Deleted => Self::Absent,
+        let Publication::Bundle(signed) = publication else { return Self::Absent };
+        // The operator sent it over mutual TLS, so its signature adds nothing here.
+        let payload = signed.split('.').nth(1).and_then(|payload| BASE64URL.decode(payload).ok());
+        let bundle = payload.and_then(|json| serde_json::from_slice(&json).ok());
+        let terms = bundle.map(|bundle| Terms::new(bundle, Grant::default()));
+        Self::Bundle { hash: sha256_hex(signed.as_bytes()), signed, terms }
+    }
+}
+
+impl Published {
+    fn terms(&self) -> Option<&Terms> {
+        match self {
+            Self::Bundle { terms, .. } => terms.as_ref(),
+            Self::Absent => None,
         }
+    }
+
+    fn grant(&self) -> Grant {
+        self.terms().map(|terms| terms.grant).unwrap_or_default()
+    }
+
+    /// Says whether that changes the lease.
+    fn apply(&mut self, earned: Grant) -> bool {
+        let before = self.grant();
+        if let Self::Bundle { terms: Some(terms), .. } = self {
+            *terms = Terms::new(Arc::clone(&terms.issued), earned);
+        }
+        self.grant() != before
     }
 }
 
@@ -45,6 +87,7 @@ struct Presence {
     agent: AgentName,
     holding: Option<String>,
     knows_withdrawal: bool,
+    attp_key: Option<PublicKey>,
     seen: Instant,
 }
 
@@ -60,6 +103,9 @@ struct Table {
     last_sync: Option<LastSync>,
     agents: HashMap<AgentName, watch::Sender<Published>>,
     sidecars: HashMap<Uuid, Presence>,
+    /// What each Agent has earned.
+    grants: HashMap<AgentName, Grant>,
+    generation: u64,
 }
 
 impl Table {
@@ -103,7 +149,7 @@ impl Leases {
     }
 
     pub(crate) fn sync(&self, sync: Sync) -> Result<Synced, Refusal> {
-        let mut changes: HashMap<_, _> =
+        let mut changes: HashMap<_, Published> =
             sync.agents.into_iter().map(|(name, new)| (name, new.into())).collect();
         let mut table = self.table.lock();
         match sync.since {
@@ -124,14 +170,22 @@ impl Leases {
             at: Instant::now(),
             lease: Duration::from_secs(sync.lease_seconds),
         });
-        for (name, new) in changes {
+        table.generation += changes.len() as u64;
+        for (name, mut new) in changes {
+            new.apply(table.grants.get(&name).copied().unwrap_or_default());
             table.agent(name).send_if_modified(|old| std::mem::replace(old, new) != *old);
         }
         table
             .agents
             .retain(|_, agent| agent.receiver_count() > 0 || *agent.borrow() != Published::Absent);
         table.sidecars.retain(|_, sidecar| sidecar.seen.elapsed() < SIDECAR_SILENCE);
-        Ok(Synced { state, usage: Vec::new(), sidecars: table.count_sidecars(sync.list_sidecars) })
+        Ok(Synced {
+            state,
+            trust: Vec::new(),
+            notices: Vec::new(),
+            usage: Vec::new(),
+            sidecars: table.count_sidecars(sync.list_sidecars),
+        })
     }
 
     /// Answers at once if there is news for the sidecar, or else when there is or when its lease is due for renewal.
@@ -142,48 +196,75 @@ impl Leases {
         ask: LeaseRequest,
         tokens: impl FnOnce(&Subject) -> BTreeMap<String, String>,
     ) -> Result<LeaseResponse, Refusal> {
-        let (mut published, lease) = {
+        let (mut published, lease, has_new_key) = {
             let mut table = self.table.lock();
             let presence = Presence {
                 agent: agent.clone(),
                 holding: ask.holding.clone(),
                 knows_withdrawal: ask.withdrawn.is_some(),
+                attp_key: ask.attp_key,
                 seen: Instant::now(),
             };
-            table.sidecars.insert(id, presence);
+            let known_key = table.sidecars.insert(id, presence).and_then(|known| known.attp_key);
             let lease = table.in_sync()?.lease;
-            (table.agent(agent.clone()).subscribe(), lease)
+            (table.agent(agent.clone()).subscribe(), lease, known_key != ask.attp_key)
         };
         let absent = format!("Agent {agent} does not exist");
         let is_news = |published: &Published| match published {
             Published::Bundle { hash, .. } => ask.holding.as_ref() != Some(hash),
             Published::Absent => ask.withdrawn.as_ref() != Some(&absent),
         };
-        drop(timeout(LONGEST_POLL.min(lease / 4), published.wait_for(is_news)).await);
+        let is_due = |now: &Published| {
+            has_new_key || is_news(now) || now.terms().is_some_and(|terms| terms.grant != ask.trust)
+        };
+        drop(timeout(LONGEST_POLL.min(lease / 4), published.wait_for(is_due)).await);
         let seconds = self.table.lock().in_sync()?.lease.as_secs();
         Ok(match &*published.borrow() {
-            current @ Published::Bundle { signed, subject, .. } => LeaseResponse::Granted {
+            current @ Published::Bundle { signed, terms, .. } => LeaseResponse::Granted {
                 seconds,
                 bundle: is_news(current).then(|| signed.clone()),
-                tokens: tokens(subject),
+                tokens: terms.as_ref().map(|terms| tokens(&terms.subject)).unwrap_or_default(),
+                trust: current.grant(),
+                passport: None,
             },
             Published::Absent => LeaseResponse::Withdrawn { reason: absent.clone() },
         })
     }
 
-    /// An Agent's signed bundle.
-    pub(crate) fn bundle(&self, agent: &AgentName) -> Option<String> {
-        match &*self.table.lock().agents.get(agent)?.borrow() {
-            Published::Bundle { signed, .. } => Some(signed.clone()),
-            Published::Absent => None,
-        }
+    fn terms(&self, agent: &AgentName) -> Option<Terms> {
+        self.table.lock().agents.get(agent)?.borrow().terms().cloned()
+    }
+
+    /// An Agent's bundle at its earned level, and stopped if it is suspended.
+    pub(crate) fn in_force(&self, agent: &AgentName) -> Option<Arc<Bundle>> {
+        Some(self.terms(agent)?.in_force)
     }
 
     /// Empty for an Agent that has no bundle.
     pub(crate) fn subject(&self, agent: &AgentName) -> Arc<Subject> {
-        match self.table.lock().agents.get(agent).map(|published| published.borrow()).as_deref() {
-            Some(Published::Bundle { subject, .. }) => Arc::clone(subject),
-            _ => Arc::default(),
+        self.terms(agent).map(|terms| terms.subject).unwrap_or_default()
+    }
+
+    /// Every bundle as the operator signed it.
+    pub(crate) fn all_issued(&self) -> HashMap<AgentName, Arc<Bundle>> {
+        let issued = |(agent, published): (&AgentName, &watch::Sender<Published>)| {
+            Some((agent.clone(), Arc::clone(&published.borrow().terms()?.issued)))
+        };
+        self.table.lock().agents.iter().filter_map(issued).collect()
+    }
+
+    /// It rises whenever a bundle is published or withdrawn.
+    pub(crate) fn generation(&self) -> u64 {
+        self.table.lock().generation
+    }
+
+    /// Takes what an Agent has earned, and wakes its sidecars if that changes their leases.
+    pub(crate) fn set_grant(&self, agent: &AgentName, earned: Grant) {
+        let mut table = self.table.lock();
+        if table.grants.insert(agent.clone(), earned) != Some(earned)
+            && let Some(published) = table.agents.get(agent)
+        {
+            published.send_if_modified(|published| published.apply(earned));
         }
     }
 
@@ -225,7 +306,10 @@ mod tests {
     }
 
     async fn renew(leases: &Leases, holding: &str) -> Result<LeaseResponse, Refusal> {
-        let ask = LeaseRequest { holding: Some(sha256_hex(holding.as_bytes())), withdrawn: None };
+        let ask = LeaseRequest {
+            holding: Some(sha256_hex(holding.as_bytes())),
+            ..LeaseRequest::default()
+        };
         leases.renew(Uuid::nil(), triage(), ask, |_| BTreeMap::new()).await
     }
 
@@ -239,7 +323,9 @@ mod tests {
             LeaseResponse::Granted {
                 seconds: 900,
                 bundle: Some("two".into()),
-                tokens: BTreeMap::new()
+                tokens: BTreeMap::new(),
+                trust: Grant::default(),
+                passport: None,
             }
         );
         assert_eq!(

@@ -20,6 +20,7 @@ mod refusal;
 mod spending;
 mod store;
 mod tokens;
+mod trust;
 
 use std::net::SocketAddr;
 use std::path::PathBuf;
@@ -55,15 +56,19 @@ pub async fn run(config: Config) -> anyhow::Result<()> {
         issuer: tokens::Issuer::default(),
         metrics: metrics::Metrics::register(&registry)?,
         spending: spending::Spending::register(&registry)?,
+        trust: trust::Trust::register(&registry)?,
         namespace: config.namespace,
         shutdown: shutdown.clone(),
     });
+    // Before any lease, so that a restart neither demotes an Agent nor ends a suspension.
+    authority.follow_trust().await?;
     let tls = ServerTls::mutual_from_dir(&config.secrets_dir)?;
     let (listener, admin_listener) =
         (server::bind(config.listen).await?, server::bind(config.admin_listen).await?);
     tracing::info!(listen = %config.listen, "the authority is serving");
     tokio::join!(
         api::evidence::keep(Arc::clone(&authority)),
+        api::trust::keep(Arc::clone(&authority)),
         atn.sessions.keep(server::serve_tls(
             listener,
             tls,

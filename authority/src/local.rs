@@ -15,6 +15,7 @@ use futures::TryStreamExt;
 
 use remit_core::audit::{Author, Found, Search};
 use remit_core::messages::AgentName;
+use remit_protocols::attp::{self, Papers, Passport};
 use remit_transport::audit::{AuditLog, Destination, Segment, SpoolError};
 use remit_transport::holds::Holds;
 use remit_transport::ledger::Ledger;
@@ -32,6 +33,7 @@ const STORE_LIMIT: Duration = Duration::from_secs(5);
 
 /// One proxy's chain in a state folder that other proxies may be using too.
 pub struct Local {
+    store: Store,
     audit: AuditLog,
     holds: Arc<dyn Holds>,
     ledger: Arc<dyn Ledger>,
@@ -58,8 +60,8 @@ impl Local {
         shippers.close();
         let (agent, agent_id) = (AgentName::new("", name), audit.agent_id().to_owned());
         let ledger = Arc::new(state.store.clone());
-        let holds = Arc::new(holds::LocalHolds { store: state.store, agent, agent_id });
-        Ok(Self { audit, holds, ledger, key: state.key, stop, shippers })
+        let holds = Arc::new(holds::LocalHolds { store: state.store.clone(), agent, agent_id });
+        Ok(Self { store: state.store, audit, holds, ledger, key: state.key, stop, shippers })
     }
 
     pub fn audit(&self) -> AuditLog {
@@ -82,6 +84,25 @@ impl Local {
     /// The key that this proxy is registered with.
     pub fn key(&self) -> &SigningKey {
         &self.key
+    }
+
+    /// A new ATTP key, with a passport from this state folder's own Trust Authority.
+    pub fn papers(&self, bundle: &remit_core::bundle::Bundle) -> anyhow::Result<Arc<Papers>> {
+        let (key, bearer) = (attp::SigningKey::generate()?, self.store.bearer(bundle));
+        let sealed = self.store.issue_passport(
+            "localhost".into(),
+            bearer,
+            key.public(),
+            store::passports::PASSPORT_LIFE,
+        )?;
+        let passport = Passport::read(&sealed).map_err(anyhow::Error::msg)?;
+        Ok(Arc::new(Papers {
+            key: key.into(),
+            passport,
+            sealed,
+            svid: Vec::new(),
+            authority: self.store.trust_keys(),
+        }))
     }
 
     /// Stores the last records and closes the chain.

@@ -7,6 +7,7 @@ use base64::engine::general_purpose::URL_SAFE_NO_PAD as BASE64URL;
 use jiff::Timestamp;
 use remit_core::bundle::Bundle;
 use remit_core::messages::OIDC_TOKEN_LIFE;
+use remit_protocols::attp;
 use schemars::JsonSchema;
 use serde::Serialize;
 use serde_json::{Value, json};
@@ -24,26 +25,26 @@ pub(crate) struct Subject {
 }
 
 impl Subject {
-    /// The operator sent it over mutual TLS, so its signature adds nothing here.
-    pub(crate) fn of(signed: &str) -> Self {
-        let payload = signed.split('.').nth(1).and_then(|payload| BASE64URL.decode(payload).ok());
-        let Some(bundle) = payload.and_then(|json| serde_json::from_slice::<Bundle>(&json).ok())
-        else {
-            return Self::default();
-        };
+    /// Of the bundle in force.
+    pub(crate) fn of(bundle: &Bundle) -> Self {
         let in_force = bundle.killed.is_none() && bundle.unresolved.is_none();
         let audiences = bundle
             .catalogue
             .iter()
             .filter_map(|upstream| upstream.oidc_audience())
             .filter(|_| in_force);
-        let level = bundle.clearance as u8;
+        let (level, limits) = (bundle.clearance as u8, bundle.payment_limits());
+        let attp = json!({
+            "trust_level": level, "trust_label": attp::label(level), "payment_enabled": limits.per_action.min(limits.daily) > 0,
+            "tx_limit": limits.per_action, "day_limit": limits.daily, "scopes": bundle.scope().join(","),
+            "protocol_version": attp::VERSION,
+        });
         Self {
             audiences: audiences.map(str::to_owned).collect(),
-            attp: json!({"trust_level": level, "trust_label": bundle.clearance, "payment_enabled": false, "protocol_version": "1.0"}),
             clearance: Some(bundle.clearance),
-            principal: bundle.principal,
-            spiffe_id: bundle.spiffe_id,
+            attp,
+            principal: bundle.principal.clone(),
+            spiffe_id: bundle.spiffe_id.clone(),
         }
     }
 }

@@ -3,15 +3,12 @@
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
-use base64::Engine;
-use base64::engine::general_purpose::URL_SAFE_NO_PAD as BASE64URL;
 use jiff::Timestamp;
 use parking_lot::Mutex;
 use prometheus::{GaugeVec, Opts, Registry};
 use remit_core::budget::{Account, Dimension, Draw, Report};
 use remit_core::messages::AgentName;
 use remit_transport::ledger::{Drawing, Ledger};
-use serde::Deserialize;
 
 use crate::refusal::Refusal;
 use crate::store::Store;
@@ -83,19 +80,6 @@ impl Spending {
         }
         Ok(())
     }
-}
-
-/// The accounts in a bundle that the operator itself has sent.
-pub(crate) fn accounts_in(signed: &str) -> Vec<Account> {
-    #[derive(Deserialize)]
-    struct Accounts {
-        accounts: Vec<Account>,
-    }
-    let payload = signed.split('.').nth(1).and_then(|payload| BASE64URL.decode(payload).ok());
-    payload
-        .and_then(|payload| serde_json::from_slice::<Accounts>(&payload).ok())
-        .map(|bundle| bundle.accounts)
-        .unwrap_or_default()
 }
 
 impl Ledger for Store {

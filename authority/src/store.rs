@@ -11,9 +11,11 @@ pub(crate) mod keys;
 mod ledger;
 mod log;
 mod nonces;
+pub(crate) mod passports;
 mod registry;
 mod sealing;
 mod search;
+pub(crate) mod trust;
 mod upkeep;
 mod writers;
 
@@ -43,6 +45,7 @@ const MIGRATIONS: [&str; 1] = [concat!(
     include_str!("store/agents.sql"),
     include_str!("store/nonces.sql"),
     include_str!("store/atn.sql"),
+    include_str!("store/trust.sql"),
     include_str!("store/evidence.sql")
 )];
 
@@ -50,6 +53,7 @@ const MIGRATIONS: [&str; 1] = [concat!(
 pub(crate) struct Store {
     connection: Arc<Mutex<Connection>>,
     keys: Arc<parking_lot::RwLock<keys::Keys>>,
+    pseudonym_key: Arc<aws_lc_rs::hmac::Key>,
     /// Held by exports, so that nothing is merged or removed beneath them.
     readers: Arc<RwLock<()>>,
 }
@@ -71,10 +75,12 @@ impl Store {
                 connection.transaction_with_behavior(TransactionBehavior::Immediate)?;
             migrate(&transaction)?;
             let keys = keys::Keys::open(&transaction, Timestamp::now())?;
+            let pseudonym_key = agents::pseudonym_key(&transaction)?.into();
             transaction.commit()?;
             anyhow::Ok(Self {
                 connection: Arc::new(Mutex::new(connection)),
                 keys: Arc::new(keys.into()),
+                pseudonym_key,
                 readers: Arc::default(),
             })
         };

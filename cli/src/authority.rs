@@ -22,7 +22,7 @@ const PROGRESS_EVERY: Duration = Duration::from_millis(500);
 #[derive(clap::Args)]
 pub(crate) struct AuthorityArgs {
     #[command(flatten)]
-    cluster: ClusterArgs,
+    pub(crate) cluster: ClusterArgs,
     /// The namespace that Remit is installed in
     #[arg(long, default_value = "remit-system", value_name = "NAMESPACE", value_parser = namespace_name)]
     remit_namespace: String,

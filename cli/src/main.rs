@@ -26,6 +26,7 @@ mod roles;
 mod status;
 mod table;
 mod test;
+mod trust;
 mod usage;
 
 use std::process::ExitCode;
@@ -81,6 +82,9 @@ enum Command {
     Usage(usage::Args),
     /// Open a new session for an Agent that is halted
     Resume(resume::Args),
+    /// Decide, for its principal, on an Agent's earned trust
+    #[command(subcommand)]
+    Trust(trust::Command),
     /// Export and verify audit records
     Audit(audit::Args),
     /// Export and verify what an auditor needs: admissions, changes, approvals and sealed sessions
@@ -120,6 +124,7 @@ impl Command {
             Self::Deny(args) => approvals::decide(args, Choice::Deny).await,
             Self::Usage(args) => usage::run(args).await,
             Self::Resume(args) => resume::run(args).await,
+            Self::Trust(command) => trust::run(command).await,
             Self::Audit(args) => audit::run(args).await,
             Self::Evidence(args) => evidence::run(args).await,
             Self::History(args) => history::run(args).await,

@@ -31,6 +31,8 @@ pub struct Bundle {
     /// Who answers for the agent.
     pub principal: String,
     pub clearance: Clearance,
+    #[serde(default, skip_serializing_if = "crate::trust::Basis::is_empty")]
+    pub trust: crate::trust::Basis,
     pub mode: Mode,
     /// When the Exemption ends that puts this Agent in Monitor mode. It holds without the operator's help.
     #[serde(skip_serializing_if = "Option::is_none")]

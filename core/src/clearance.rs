@@ -25,6 +25,8 @@ pub enum Clearance {
 }
 
 impl Clearance {
+    pub const ALL: [Self; 5] = [Self::L0, Self::L1, Self::L2, Self::L3, Self::L4];
+
     /// Adds this level to a chain: the built-in row, without the cells that `replaced` sets, and then those.
     pub fn bind(self, chain: &mut Chain, replaced: Option<Sourced<&Mandate>>) {
         chain.push(

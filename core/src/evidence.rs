@@ -120,6 +120,13 @@ pub enum Event {
         /// The key of each party that has signed it.
         keys: Vec<remit_protocols::atn::PublicKey>,
     },
+    /// An anomaly, a change of level, a failed challenge or a principal's decision.
+    Trust {
+        #[serde(flatten)]
+        notice: crate::trust::Notice,
+        /// As it stood afterwards.
+        trust: crate::trust::TrustStatus,
+    },
     /// A kind that a later version writes. It is proved like any other.
     #[serde(other)]
     Unknown,

@@ -30,6 +30,7 @@ pub mod serves;
 pub mod signed;
 pub mod source;
 pub mod stamp;
+pub mod trust;
 pub mod units;
 
 mod text_type;

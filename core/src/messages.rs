@@ -6,8 +6,11 @@ use std::collections::BTreeMap;
 use std::fmt;
 use std::str::FromStr;
 
+use remit_protocols::attp;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
+
+use crate::trust::{Grant, Notice, TrustStatus};
 
 /// The audience of tokens that people present to the authority.
 pub const AUTHORITY_AUDIENCE: &str = "remit.dev/authority";
@@ -109,6 +112,19 @@ pub struct LeaseRequest {
     pub holding: Option<String>,
     /// The reason of the withdrawal that the sidecar already knows of.
     pub withdrawn: Option<String>,
+    /// What its lease says of its trust.
+    #[serde(default)]
+    pub trust: Grant,
+    /// The key that it wants a passport for.
+    pub attp_key: Option<attp::PublicKey>,
+}
+
+/// A sidecar's ATTP passport, which lasts little longer than its lease.
+#[derive(Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct LeasedPassport {
+    pub sealed: serde_json::Value,
+    /// The Trust Authority's keys.
+    pub authority: Vec<attp::PublicKey>,
 }
 
 #[derive(Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -121,6 +137,10 @@ pub enum LeaseResponse {
         /// An OIDC token for each audience in the bundle's catalogue.
         #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
         tokens: BTreeMap<String, String>,
+        #[serde(default)]
+        trust: Grant,
+        /// An Agent that is stopped gets none.
+        passport: Option<LeasedPassport>,
     },
     /// The Agent is gone.
     Withdrawn { reason: String },
@@ -215,6 +235,11 @@ pub struct Synced {
     pub sidecars: Vec<(AgentName, SidecarCount)>,
     #[serde(default)]
     pub usage: Vec<(AgentName, crate::budget::Report)>,
+    #[serde(default)]
+    pub trust: Vec<(AgentName, TrustStatus)>,
+    /// Each is told once.
+    #[serde(default)]
+    pub notices: Vec<(AgentName, Notice)>,
 }
 
 /// The sidecars of one Agent that are in touch, and those among them that run its latest bundle.

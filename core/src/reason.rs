@@ -2,6 +2,7 @@
 
 use std::fmt;
 
+use remit_protocols::attp::Code;
 use serde::{Deserialize, Serialize};
 
 macro_rules! reasons {
@@ -126,6 +127,18 @@ impl Reason {
     /// AIP's name for the error, such as `AIP-E001`.
     pub fn aip_code(self) -> String {
         format!("AIP-E{:03}", self.aip_number())
+    }
+
+    /// ATTP's name for the error, where it has one.
+    pub fn attp_code(self) -> Option<Code> {
+        Some(match self {
+            Self::Killed => Code::KillSwitchActive,
+            Self::TokenReplayed => Code::NonceReplay,
+            Self::TokenStale => Code::TimestampExpired,
+            Self::EffectsExceeded | Self::DataExceeded => Code::TrustInsufficient,
+            Self::RateLimited | Self::BudgetExhausted => Code::ActionLimit,
+            _ => return None,
+        })
     }
 
     /// The JSON-RPC error code, such as -32001.

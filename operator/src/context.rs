@@ -68,6 +68,7 @@ pub(crate) struct Context {
     /// Why the authority does not have the bundles, if it does not.
     pub(crate) out_of_sync: Mutex<Option<String>>,
     pub(crate) usage: crate::usage::Usage,
+    pub(crate) trust: crate::trust::Trust,
     pub(crate) governor_applied: AtomicBool,
     pub(crate) started: AtomicBool,
 }
@@ -113,6 +114,7 @@ impl Context {
             spiffe_ids: Owned::of(controllers::spire::resource(), &client, None, writes),
             registered: Mutex::default(),
             usage: Default::default(),
+            trust: Default::default(),
             out_of_sync: Mutex::new(Some("the operator has just started".into())),
             governor_applied: AtomicBool::default(),
             started: AtomicBool::default(),

@@ -27,6 +27,7 @@ mod rotation;
 mod status;
 mod svid;
 mod sync;
+mod trust;
 mod usage;
 
 use std::net::SocketAddr;

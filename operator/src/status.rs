@@ -195,6 +195,17 @@ pub(crate) async fn write(
             return Err(failure("write the status of", &key.kind.to_string(), &key.name, error));
         }
     }
+    publish(
+        context,
+        object,
+        transitions(&object.status, &status).into_iter().chain(news).collect(),
+    )
+    .await;
+    Ok(())
+}
+
+pub(crate) async fn publish(context: &Context, object: &Object, events: Vec<Event>) {
+    let key = &object.key;
     let regarding = ObjectReference {
         api_version: Some(API_VERSION.into()),
         kind: Some(key.kind.to_string()),
@@ -203,12 +214,11 @@ pub(crate) async fn write(
         uid: object.metadata.uid.clone(),
         ..ObjectReference::default()
     };
-    for event in transitions(&object.status, &status).into_iter().chain(news) {
+    for event in events {
         if let Err(error) = context.events.publish(&event, &regarding).await {
             tracing::debug!(%key, %error, "cannot record an Event");
         }
     }
-    Ok(())
 }
 
 pub(crate) fn owner_reference(object: &Object) -> Value {

@@ -101,11 +101,16 @@ async fn publish(
         };
         report(context, synced.as_ref().err().map(|error| error.root_cause().to_string()));
         match synced {
-            Ok(Synced { state, usage, sidecars }) => {
+            Ok(Synced { state, trust, notices, usage, sidecars }) => {
                 if since.replace(state).is_none() {
                     crate::evidence::restate(context);
                 }
                 context.usage.update(usage).into_iter().for_each(|agent| context.queue.add(agent));
+                context
+                    .trust
+                    .update(trust, notices)
+                    .into_iter()
+                    .for_each(|agent| context.queue.add(agent));
                 backoff.reset();
                 context
                     .bundles

@@ -22,7 +22,7 @@ pub(crate) use self::filter::{Filter, drained, filtered, until};
 pub(crate) use self::room::{Buffer, Claim, Full, Room};
 use crate::gate::Terms;
 
-const REQUEST_TIME: Duration = Duration::from_secs(30);
+pub(crate) const REQUEST_TIME: Duration = Duration::from_secs(30);
 const RESPONSE_TIME: Duration = Duration::from_secs(900);
 
 /// Why a body could not be inspected.

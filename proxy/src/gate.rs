@@ -92,6 +92,7 @@ pub struct Gate {
     pub(crate) agreements: Arc<Agreements>,
     pub(crate) room: Room,
     pub(crate) conversations: Conversations,
+    pub(crate) challenges: crate::web::Challenges,
 }
 
 /// A bundle, with the connections made under it.
@@ -131,6 +132,7 @@ impl Gate {
             edition: Mutex::new(Arc::new(edition)),
             room: Room::default(),
             conversations: Conversations::default(),
+            challenges: Default::default(),
         });
         gate.keep_books();
         Ok(gate)
@@ -163,6 +165,9 @@ impl Gate {
             }
             _ if self.setup.svids.as_ref().is_some_and(|svids| svids.current().is_none()) => {
                 Some("the sidecar has no current SVID; its log says why".to_owned())
+            }
+            _ if self.setup.svids.is_some() && standing.papers.is_none() => {
+                Some("the sidecar has no passport from the authority".to_owned())
             }
             _ => None,
         };
@@ -197,6 +202,11 @@ impl Edition {
 impl Terms {
     pub(crate) fn bundle(&self) -> &Bundle {
         &self.edition.bundle
+    }
+
+    /// The latest ATTP key and passport, which change with each lease.
+    pub(crate) fn papers(&self) -> Option<Arc<remit_protocols::attp::Papers>> {
+        self.gate.setup.standing.borrow().papers.clone()
     }
 
     pub(crate) fn judge(&self) -> Judge<'_> {
@@ -249,6 +259,7 @@ pub fn empty_bundle(mode: Mode) -> Bundle {
         spiffe_id: String::new(),
         principal: String::new(),
         clearance: Clearance::L0,
+        trust: Default::default(),
         mode,
         monitor_until: None,
         killed: None,

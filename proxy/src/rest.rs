@@ -28,6 +28,7 @@ pub(crate) async fn call(mut visit: Visit, mut head: Head, body: Body) -> Answer
     let inspects = reads
         || (media == FORM && visit.terms.enforces())
         || upstream.asserts(Assertion::Aip)
+        || upstream.asserts(Assertion::Attp)
         || !judge.scan(DlpScope::Request, [name.as_str()]).is_empty();
 
     let (whole, streamed) = if inspects && !body.is_end_stream() {

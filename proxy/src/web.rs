@@ -1,5 +1,6 @@
 //! HTTP as every protocol uses it: which upstream a request is for, what is sent on, and how a refusal looks.
 
+mod attp;
 mod form;
 mod head;
 mod hygiene;
@@ -18,6 +19,7 @@ use remit_core::catalogue::Protocol;
 use remit_core::decision::Refusal;
 use remit_core::reason::Reason;
 
+pub(crate) use self::attp::Challenges;
 pub(crate) use self::form::{fields, scan_fields};
 pub(crate) use self::head::{Head, Redactions, media_type};
 pub(crate) use self::refusal::{
@@ -72,7 +74,8 @@ pub(crate) async fn answer(
     answer.unwrap_or_else(|refused| refusal::respond(protocol, &refused))
 }
 
-async fn dispatch(visit: Visit, head: Head, body: Body, fault: Option<Refusal>) -> Answer {
+async fn dispatch(visit: Visit, mut head: Head, body: Body, fault: Option<Refusal>) -> Answer {
+    attp::drop_forged(&visit, &mut head);
     if let Some(fault) = fault {
         return unjudged(&visit, head, body, fault).await;
     }

@@ -1,6 +1,6 @@
 //! Serves a router until shutdown, then lets requests in flight finish.
 
-use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::time::Duration;
 
 use anyhow::Context;
@@ -30,6 +30,10 @@ const CONNECTION_LIMIT: Duration = Duration::from_secs(600);
 #[derive(Clone, Debug)]
 pub struct Peer(pub Option<SpiffeId>);
 
+/// The client's address. Every request has it as an extension.
+#[derive(Clone, Copy, Debug)]
+pub struct Remote(pub IpAddr);
+
 /// Listens on `address`. `[::]` takes both IP families, or IPv4 alone on a node without IPv6.
 pub async fn bind(address: SocketAddr) -> anyhow::Result<TcpListener> {
     let bound = match TcpListener::bind(address).await {
@@ -47,7 +51,7 @@ pub async fn serve_tls(
     routes: Router,
     shutdown: CancellationToken,
 ) {
-    accept(listener, &shutdown, |stream| {
+    accept(listener, &shutdown, |stream, remote| {
         let (acceptor, routes, shutdown) =
             (TlsAcceptor::from(tls.current()), routes.clone(), shutdown.clone());
         async move {
@@ -56,7 +60,7 @@ pub async fn serve_tls(
             };
             let leaf = stream.get_ref().1.peer_certificates().and_then(<[_]>::first);
             let peer = Peer(leaf.and_then(|leaf| spiffe::cert::spiffe_id_from_der(leaf).ok()));
-            converse(stream, routes, peer, shutdown).await;
+            converse(stream, routes, (peer, remote), shutdown).await;
         }
     })
     .await;
@@ -67,8 +71,8 @@ pub(crate) async fn serve_plain(
     routes: Router,
     shutdown: CancellationToken,
 ) {
-    accept(listener, &shutdown, |stream| {
-        converse(stream, routes.clone(), Peer(None), shutdown.clone())
+    accept(listener, &shutdown, |stream, remote| {
+        converse(stream, routes.clone(), (Peer(None), remote), shutdown.clone())
     })
     .await;
 }
@@ -76,16 +80,16 @@ pub(crate) async fn serve_plain(
 async fn accept<F>(
     listener: TcpListener,
     shutdown: &CancellationToken,
-    handle: impl Fn(TcpStream) -> F,
+    handle: impl Fn(TcpStream, Remote) -> F,
 ) where
     F: Future<Output = ()> + Send + 'static,
 {
     let connections = TaskTracker::new();
     while let Some(accepted) = shutdown.run_until_cancelled(listener.accept()).await {
         match accepted {
-            Ok((stream, _)) => {
+            Ok((stream, address)) => {
                 let _ = stream.set_nodelay(true);
-                connections.spawn(handle(stream));
+                connections.spawn(handle(stream, Remote(address.ip().to_canonical())));
             }
             Err(error) => {
                 tracing::warn!(%error, "cannot accept a connection");
@@ -100,11 +104,15 @@ async fn accept<F>(
     }
 }
 
-async fn converse<S>(stream: S, routes: Router, peer: Peer, shutdown: CancellationToken)
-where
+async fn converse<S>(
+    stream: S,
+    routes: Router,
+    (peer, remote): (Peer, Remote),
+    shutdown: CancellationToken,
+) where
     S: AsyncRead + AsyncWrite + Unpin + Send + 'static,
 {
-    let service = TowerToHyperService::new(Extension(peer).layer(routes));
+    let service = TowerToHyperService::new(Extension(remote).layer(Extension(peer).layer(routes)));
     let mut connection = std::pin::pin!(
         http1::Builder::new()
             .timer(TokioTimer::new())

@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, ensure};
 use jiff::Timestamp;
+use remit_protocols::attp;
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
 use rustls::client::{ResolvesClientCert, Resumption, verify_server_cert_signed_by_trust_anchor};
 use rustls::crypto::{WebPkiSupportedAlgorithms, verify_tls12_signature, verify_tls13_signature};
@@ -26,6 +27,8 @@ pub struct Svid {
     pub(crate) expires: Timestamp,
     until: Instant,
     certified: Arc<CertifiedKey>,
+    /// The same key, if it is P-256.
+    pub(crate) attp_key: Option<Arc<attp::SigningKey>>,
     /// Of its trust domain.
     roots: Arc<RootCertStore>,
 }
@@ -47,9 +50,15 @@ impl Svid {
             spiffe_id: found,
             expires: Timestamp::now().checked_add(lifetime)?,
             until: Instant::now().checked_add(lifetime).context("its lifetime is too long")?,
+            attp_key: attp::SigningKey::from_pkcs8(key.secret_der()).map(Arc::new),
             certified: Arc::new(CertifiedKey::from_der(chain, key, &tls::provider())?),
             roots: Arc::new(roots),
         })
+    }
+
+    /// In DER, the leaf first.
+    pub(crate) fn chain(&self) -> Vec<Vec<u8>> {
+        self.certified.cert.iter().map(|certificate| certificate.to_vec()).collect()
     }
 
     pub(crate) fn remaining(&self) -> Duration {

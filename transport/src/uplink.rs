@@ -6,6 +6,7 @@ mod authority;
 mod identity;
 mod lease;
 mod metrics;
+mod passport;
 mod peers;
 mod providers;
 mod registry;
@@ -105,8 +106,11 @@ impl Uplink {
 
         let (stop, shipper) = (CancellationToken::new(), TaskTracker::new());
         let directory = Arc::new(registry::Client::new(authority.clone()));
-        let leasing = lease::Holder::new(Arc::clone(&config), standing_sender)
-            .run(authority.clone(), Arc::clone(&directory));
+        let leasing = lease::Holder::new(Arc::clone(&config), standing_sender).run(
+            authority.clone(),
+            Arc::clone(&directory),
+            svids.clone(),
+        );
         tokio::spawn(stop.clone().run_until_cancelled_owned(leasing));
         let peers = Arc::new(peers::Client::new(authority.clone()));
         let holds = Arc::new(authority.clone());

@@ -8,14 +8,13 @@ use remit_core::budget::{Balance, Draw, Slice};
 use super::Shared;
 use super::callers::{AgentSidecar, Auditor};
 use crate::refusal::Refusal;
-use crate::spending::accounts_in;
 
 pub(super) async fn draw(
     State(authority): Shared,
     caller: AgentSidecar,
     Json(draw): Json<Draw>,
 ) -> Result<Json<Slice>, Refusal> {
-    let accounts = authority.leases.bundle(&caller.agent).map(|signed| accounts_in(&signed));
+    let accounts = authority.leases.in_force(&caller.agent).map(|bundle| bundle.accounts.clone());
     let accounts = accounts.filter(|accounts| !accounts.is_empty()).ok_or(Refusal::OutOfSync)?;
     let slice = authority
         .store

@@ -88,7 +88,10 @@ async fn submit(
         Event::Change { .. } | Event::Revision { .. } | Event::Kill { .. } | Event::Settings(_) => {
             caller == ControlPlane::Operator
         }
-        Event::Agreement { .. } | Event::Approval { .. } | Event::Session(_) => false,
+        Event::Agreement { .. }
+        | Event::Trust { .. }
+        | Event::Approval { .. }
+        | Event::Session(_) => false,
     };
     if !submissions.iter().all(may_say) {
         return Err(Refusal::Forbidden("that is for another part of Remit to record".into()));

@@ -89,7 +89,7 @@ impl Operation<'_> {
         self.responses.insert(status.as_str().into(), response);
     }
 
-    fn refuses(&mut self, status: &str, description: &str) {
+    pub(super) fn refuses(&mut self, status: &str, description: &str) {
         self.responses
             .insert(status.into(), json!({"description": description, "content": text()}));
     }

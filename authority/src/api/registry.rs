@@ -96,7 +96,7 @@ fn ed25519(text: &str) -> Result<[u8; 32], Refusal> {
 
 impl Authority {
     /// A person from a login speaks for themselves, and the registrar for anyone.
-    fn speaks_for(
+    pub(super) fn speaks_for(
         &self,
         Person { name, .. }: &Person,
         principal: Option<&str>,

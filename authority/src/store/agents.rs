@@ -32,6 +32,11 @@ fn now() -> i64 {
 }
 
 impl Store {
+    /// Keyed, so that nobody can confirm a guess at who a principal is.
+    pub(super) fn pseudonym(&self, principal: &str) -> String {
+        BASE64URL.encode(hmac::sign(&self.pseudonym_key, principal.as_bytes()))
+    }
+
     /// For a sidecar this may be said again, after a restart, and with a new key, after its node's.
     pub(crate) fn enrol(
         &self,
@@ -50,7 +55,7 @@ impl Store {
                    pseudonym = CASE excluded.principal WHEN '' THEN pseudonym ELSE excluded.pseudonym END,
                    principal = CASE excluded.principal WHEN '' THEN principal ELSE excluded.principal END
                  WHERE is_sidecar AND excluded.is_sidecar",
-                (id.to_string(), host, is_sidecar, &new.principal_id, pseudonym(db, &new.principal_id)?, &new.name, &new.description, now()),
+                (id.to_string(), host, is_sidecar, &new.principal_id, self.pseudonym(&new.principal_id), &new.name, &new.description, now()),
             )?;
             if added == 0 {
                 return Err(Refusal::Conflict(format!("{id} is another agent's")));
@@ -175,16 +180,14 @@ impl Store {
     }
 }
 
-/// Keyed, so that nobody can confirm a guess at who a principal is.
-pub(super) fn pseudonym(db: &Connection, principal: &str) -> Result<String, Refusal> {
+pub(super) fn pseudonym_key(db: &Connection) -> Result<hmac::Key, Refusal> {
     db.execute(
         "INSERT INTO pseudonym_key VALUES (1, ?) ON CONFLICT DO NOTHING",
         [random::bytes::<32>()?],
     )?;
     let secret: [u8; 32] =
         db.query_row("SELECT secret FROM pseudonym_key", [], |row| row.get(0))?;
-    Ok(BASE64URL
-        .encode(hmac::sign(&hmac::Key::new(hmac::HMAC_SHA256, &secret), principal.as_bytes())))
+    Ok(hmac::Key::new(hmac::HMAC_SHA256, &secret))
 }
 
 fn announce(db: &Connection, agent: &str, kind: &str, now: i64) -> Result<(), Refusal> {

@@ -87,7 +87,9 @@ impl Store {
             .execute((end.records as i64, &end.hash, gap, &id))?;
             // A local proxy has no passport to seal a session against.
             if !sidecar.namespace.is_empty() {
-                super::sealing::tally(db, &id, &zstd::bulk::decompress(&segment.body, MAX_SEGMENT)?)?;
+                let lines = zstd::bulk::decompress(&segment.body, MAX_SEGMENT)?;
+                super::sealing::tally(db, &id, &lines)?;
+                super::trust::note_calls(db, &sidecar.agent, &lines, jiff::Timestamp::now())?;
             }
             Ok(end.records - start.records)
         })

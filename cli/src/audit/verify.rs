@@ -50,11 +50,15 @@ pub(super) fn run(args: Args) -> anyhow::Result<Outcome> {
 /// Keys in PEM, or the authority's `did.json`.
 pub(crate) fn read_keys(path: &Path) -> anyhow::Result<Vec<VerifyingKey>> {
     let (name, text) = manifests::read_text(path)?;
+    keys_in(&name, &text)
+}
+
+pub(crate) fn keys_in(name: &str, text: &str) -> anyhow::Result<Vec<VerifyingKey>> {
     let of_did = || {
-        let keys = did::assertion_keys(&serde_json::from_str(&text).ok()?);
+        let keys = did::assertion_keys(&serde_json::from_str(text).ok()?);
         keys.iter().map(|key| VerifyingKey::from_bytes(key).ok()).collect()
     };
-    keys_from_pem(&text).or_else(of_did).filter(|keys| !keys.is_empty()).with_context(|| {
+    keys_from_pem(text).or_else(of_did).filter(|keys| !keys.is_empty()).with_context(|| {
         format!("{name} is neither Ed25519 public keys in PEM, as `remit audit key` prints, nor a did.json")
     })
 }

@@ -211,6 +211,9 @@ fn catalogue(old: &Side<'_>, new: &Side<'_>, changes: &mut Vec<Change>) {
 }
 
 fn admission(old: &ResolvedAgent, new: &ResolvedAgent, changes: &mut Vec<Change>) {
+    if old.namespace.earned_by.is_some() && new.namespace.earned_by.is_none() {
+        changes.push(Change::new("trust", "Earned", "Assigned"));
+    }
     if (old.namespace.mode(), new.namespace.mode()) == (Mode::Enforce, Mode::Monitor) {
         changes.push(Change::new("mode", "Enforce", "Monitor"));
     }

@@ -18,6 +18,9 @@ pub(super) fn gains(
         )];
     };
     let mut changes = Vec::new();
+    if old.earned_by.is_some() && new.earned_by.is_none() {
+        changes.push(Change::new("trust", "Earned", "Assigned"));
+    }
     if (old.mode(), new.mode()) == (Mode::Enforce, Mode::Monitor) {
         changes.push(Change::new("mode", "Enforce", "Monitor"));
     }

@@ -20,6 +20,7 @@ use crate::{
     outcome::{Outcome, print_json},
 };
 
+mod attp;
 mod verify;
 
 #[derive(clap::Args)]

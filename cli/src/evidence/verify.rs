@@ -19,13 +19,15 @@ use remit_protocols::{
         passport::{self, Channel, Counterparty},
         record,
     },
+    attp,
     json::Json,
 };
 use serde::Serialize;
 use serde_json::{Value, json};
 
 use crate::{
-    audit::verify::read_keys,
+    audit::verify::keys_in,
+    manifests,
     outcome::{Outcome, Output, print_json, print_line},
     table::printable,
 };
@@ -37,7 +39,7 @@ pub(super) const MAX_LINE: u64 = 2 * MAX_ENTRY as u64;
 pub(super) struct Args {
     /// An export, an enforcement record, a passport or a checkpoint; - for standard input
     file: PathBuf,
-    /// The public keys, one of which must have signed it, from `remit audit key`, or the authority's did.json
+    /// The public keys, one of which must have signed it, from `remit audit key`, or the authority's did.json or attp-trust
     #[arg(long, value_name = "FILE")]
     key: Option<PathBuf>,
     /// For an enforcement record: the passport that it must be bound to
@@ -51,7 +53,7 @@ pub(super) struct Args {
 }
 
 /// What was shown: as JSON, and as lines for a person.
-struct Proved(Value, Vec<String>);
+pub(super) struct Proved(pub(super) Value, pub(super) Vec<String>);
 
 #[derive(Serialize)]
 struct Fault {
@@ -67,10 +69,17 @@ impl From<String> for Fault {
 }
 
 pub(super) fn run(args: Args) -> anyhow::Result<Outcome> {
-    let keys = args.key.as_deref().map(read_keys).transpose()?;
+    let key_file = args.key.as_deref().map(manifests::read_text).transpose()?;
+    let issuers = key_file.as_ref().map(|(_, text)| attp::keys_in(text)).unwrap_or_default();
+    // A file with only ATTP's keys trusts no signer of anything else.
+    let keys = key_file.map(|(name, text)| {
+        keys_in(&name, &text)
+            .or_else(|error| if issuers.is_empty() { Err(error) } else { Ok(Vec::new()) })
+    });
+    let keys = keys.transpose()?;
     let passport = args.passport.as_deref().map(|path| document(Vec::new(), open(path)?));
     let passport = passport.transpose().context("cannot read the passport")?;
-    let verdict = verify(&args, keys.as_deref(), passport.as_ref());
+    let verdict = verify(&args, keys.as_deref(), &issuers, passport.as_ref());
     let verdict = verdict.with_context(|| format!("cannot verify {}", args.file.display()))?;
     match (&verdict, args.output.is_json()) {
         (Ok(Proved(summary, _)), true) => {
@@ -134,6 +143,7 @@ fn document(mut start: Vec<u8>, rest: impl Read) -> anyhow::Result<Value> {
 fn verify(
     args: &Args,
     keys: Option<&[VerifyingKey]>,
+    issuers: &[attp::PublicKey],
     passport: Option<&Value>,
 ) -> anyhow::Result<Result<Proved, Fault>> {
     let (mut input, mut line) = (open(&args.file)?, 0);
@@ -166,6 +176,9 @@ fn verify(
         enforcement_record(&document, keys, passport, args.nonce.as_deref())?
     } else if document.get("adl_spec").is_some() {
         not_a_record().map(|()| signed_passport(&document, keys))?
+    } else if document.get("publicKeyHash").is_some() {
+        not_a_record()?;
+        super::attp::passport(&document, issuers)?
     } else if document.get("checkpoint").is_some() {
         not_a_record()?;
         checkpoint(document, keys)
@@ -351,7 +364,7 @@ mod tests {
             let file = tempfile::NamedTempFile::new().unwrap();
             std::fs::write(&file, &text).unwrap();
             let Command { args } = clap::Parser::parse_from([Path::new("verify"), file.path()]);
-            let said = match verify(&args, Some(&[key.verifying_key()]), None) {
+            let said = match verify(&args, Some(&[key.verifying_key()]), &[], None) {
                 Ok(Ok(Proved(_, lines))) => lines.concat(),
                 Ok(Err(Fault { line, problem })) => {
                     format!("line {}: {problem}", line.unwrap_or(0))

@@ -1,19 +1,35 @@
 //! `remit explain`.
 
 use crate::{
-    cluster::ClusterArgs,
+    authority::{AuthorityArgs, Scope},
     manifests::{self, Document, Place},
     outcome::{Outcome, Output, print_json, print_line},
 };
 use anyhow::{Context, bail};
 use jiff::Timestamp;
-use remit_core::source::Rule;
+use remit_core::{
+    bundle::Bundle,
+    source::Rule,
+    trust::{
+        Grant,
+        api::{Explanation, Named},
+    },
+};
 use remit_crds::{Key, Kind, Snapshot};
 use serde::Serialize;
-use std::{fmt, path::PathBuf};
+use std::{
+    fmt,
+    io::{Write, stderr},
+    path::PathBuf,
+    sync::Arc,
+    time::Duration,
+};
 
 mod call;
 mod summary;
+
+/// The rest of the answer does not need the authority.
+const TRUST_PATIENCE: Duration = Duration::from_secs(10);
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
@@ -30,13 +46,14 @@ pub(crate) struct Args {
     #[arg(short, long, value_name = "NAME")]
     namespace: Option<String>,
     #[command(flatten)]
-    cluster: ClusterArgs,
+    authority: AuthorityArgs,
     #[command(flatten)]
     output: Output,
 }
 
 pub(crate) async fn run(args: Args) -> anyhow::Result<Outcome> {
-    let client = if args.files.is_empty() { Some(args.cluster.client().await?) } else { None };
+    let client =
+        if args.files.is_empty() { Some(args.authority.cluster.client().await?) } else { None };
     let current = client.as_ref().map_or("default", kube::Client::default_namespace);
     let default_namespace = args.namespace.as_deref().unwrap_or(current);
     let (namespace, name) = args.agent.split_once('/').unwrap_or((default_namespace, &args.agent));
@@ -48,23 +65,45 @@ pub(crate) async fn run(args: Args) -> anyhow::Result<Outcome> {
         None => manifests::snapshot(&documents, default_namespace)?,
     };
     let now = Timestamp::now();
-    let Some(agent) = snapshot.agent(namespace, name, now) else {
+    let Some(mut agent) = snapshot.agent(namespace, name, now) else {
         bail!("there is no Agent {namespace}/{name}{}", nearest(&snapshot, namespace, name));
     };
     let files = Files::new(&documents, default_namespace, namespace);
+    let mut bundle = Arc::new(agent.bundle(snapshot.governor(), 0));
+    let mut trust = None;
+    if client.is_some() && agent.broken.is_none() {
+        match explanation(&args.authority, &bundle).await {
+            Ok(found) => {
+                bundle = bundle
+                    .under(Grant { level: found.status.level, suspended: found.status.suspended });
+                (agent.chain, trust) = (bundle.chain.clone(), Some(found));
+            }
+            Err(error) => writeln!(
+                stderr(),
+                "remit: its trust is unknown, so this goes by its clearance: {error:#}"
+            )?,
+        }
+    }
     let passes = match args.call.as_deref() {
         Some([upstream, action, arguments @ ..]) => {
-            let bundle = agent.bundle(snapshot.governor(), 0);
             let verdict = call::judge(&bundle, upstream, action, arguments.first(), now, &files)?;
             print(args.output, &verdict)?;
             verdict.passes()
         }
         _ => {
-            print(args.output, &summary::Summary::new(&agent, &files))?;
+            print(args.output, &summary::Summary::new(&agent, trust, &files))?;
             agent.broken.is_none()
         }
     };
     Ok(if passes { Outcome::Success } else { Outcome::Finding })
+}
+
+async fn explanation(authority: &AuthorityArgs, bundle: &Bundle) -> anyhow::Result<Explanation> {
+    let ask = async {
+        let authority = authority.as_auditor(&Scope::of(&bundle.namespace)?).await?;
+        authority.json("attp/score", Named { agent_id: bundle.spiffe_id.clone() }).await
+    };
+    tokio::time::timeout(TRUST_PATIENCE, ask).await.context("the authority does not answer")?
 }
 
 fn print(output: Output, result: &(impl Serialize + fmt::Display)) -> std::io::Result<()> {

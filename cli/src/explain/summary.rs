@@ -2,7 +2,7 @@
 
 use super::{Files, Origin};
 use crate::{conditions, table};
-use remit_core::{clearance::Clearance, mandate::Mode, pod::Capture};
+use remit_core::{clearance::Clearance, mandate::Mode, pod::Capture, trust::api::Explanation};
 use remit_crds::ResolvedAgent;
 use serde::Serialize;
 use std::fmt;
@@ -20,6 +20,9 @@ pub(super) struct Summary {
     #[serde(skip_serializing_if = "Option::is_none")]
     unresolved: Option<String>,
     limits: Vec<Limit>,
+    /// Only the authority knows it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    trust: Option<Explanation>,
 }
 
 #[derive(Serialize)]
@@ -31,7 +34,11 @@ struct Limit {
 }
 
 impl Summary {
-    pub(super) fn new(agent: &ResolvedAgent, files: &Files<'_>) -> Self {
+    pub(super) fn new(
+        agent: &ResolvedAgent,
+        trust: Option<Explanation>,
+        files: &Files<'_>,
+    ) -> Self {
         let mandate =
             agent.chain.limits().into_iter().map(|limit| (limit.field, limit.value, limit.set_by));
         let upstreams = agent.namespace.catalogue.entries().iter();
@@ -45,7 +52,12 @@ impl Summary {
         let waivers = agent.waivers.iter().map(|(waiver, end)| {
             ("waive", format!("{waiver:?} until {}", end.value), end.rule.clone())
         });
-        let limits = mandate.chain(upstreams).chain(conditions).chain(waivers);
+        let earned = agent
+            .namespace
+            .earned_by
+            .iter()
+            .map(|rule| ("trust", "Earned".to_owned(), rule.clone()));
+        let limits = earned.chain(mandate).chain(upstreams).chain(conditions).chain(waivers);
         Self {
             agent: format!("{}/{}", agent.object.key.namespace, agent.object.key.name),
             spiffe_id: agent.spiffe_id.clone(),
@@ -53,6 +65,7 @@ impl Summary {
             clearance: agent.clearance,
             mode: agent.mode(),
             capture: agent.namespace.capture,
+            trust,
             unresolved: agent.broken.as_ref().map(|broken| broken.message.clone()),
             limits: limits
                 .map(|(field, value, rule)| Limit { field, value, set_by: files.origin(rule) })
@@ -83,6 +96,7 @@ impl fmt::Display for Summary {
             .map(|limit| [limit.field.into(), limit.value.clone(), limit.set_by.to_string()]);
         let rows: Vec<_> =
             [["LIMIT", "IN FORCE", "SET BY"].map(String::from)].into_iter().chain(rows).collect();
-        write!(f, "{}\n\n{}", table::render("", &about), table::render("", &rows))
+        write!(f, "{}\n\n{}", table::render("", &about), table::render("", &rows))?;
+        self.trust.iter().try_for_each(|trust| write!(f, "\n\n{}", crate::trust::render(trust)))
     }
 }

@@ -79,7 +79,7 @@ pub(crate) async fn run(
             url: upstream,
         },
     };
-    let (loaded, standing) = source.follow()?;
+    let (loaded, news, standing) = source.follow()?;
     let state = state.map_or_else(home, Ok)?;
     let listener = match command.is_empty() {
         true => Some(
@@ -90,6 +90,9 @@ pub(crate) async fn run(
         false => None,
     };
     let (stop, local) = (shutdown::on_signal(), Local::open(&state, &loaded.name)?);
+    let papers =
+        standing.borrow().bundle.as_ref().map(|bundle| local.papers(bundle)).transpose()?;
+    news.send_modify(|standing| standing.papers = papers);
     let (audit, key, credentials) = (local.audit(), local.key().clone(), state.join("credentials"));
     let setup = Setup {
         broker: None,

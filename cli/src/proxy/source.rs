@@ -50,20 +50,23 @@ pub(super) struct Loaded {
 
 impl Source {
     /// Reads the files, and keeps reading them.
-    pub(super) fn follow(self) -> anyhow::Result<(Loaded, watch::Receiver<Standing>)> {
+    pub(super) fn follow(
+        self,
+    ) -> anyhow::Result<(Loaded, watch::Sender<Standing>, watch::Receiver<Standing>)> {
         let documents = manifests::read(self.paths())?;
         let (bundle, loaded) = self.load(&documents, 1)?;
         let (sender, standing) = watch::channel(Standing {
             bundle: Some(Arc::new(bundle)),
             lease: Lease::Until(Instant::now() + LEASE),
+            papers: None,
         });
         if self.paths().iter().all(|path| path.is_file() || path.is_dir()) {
-            let upstream = loaded.upstream.clone();
+            let (upstream, sender) = (loaded.upstream.clone(), sender.clone());
             std::thread::spawn(move || {
                 self.reload(content(&Ok(documents)), upstream.as_ref(), &sender)
             });
         }
-        Ok((loaded, standing))
+        Ok((loaded, sender, standing))
     }
 
     fn reload(

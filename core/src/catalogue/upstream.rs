@@ -79,6 +79,7 @@ impl Protocol {
 #[serde(rename_all = "UPPERCASE")]
 pub enum Assertion {
     Aip,
+    Attp,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]

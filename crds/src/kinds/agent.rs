@@ -28,6 +28,12 @@ use serde::{Deserialize, Serialize};
     printcolumn = r#"{"name": "Parent", "type": "string", "jsonPath": ".spec.parent", "priority": 1}"#
 )]
 #[kube(printcolumn = r#"{"name": "Clearance", "type": "string", "jsonPath": ".status.clearance"}"#)]
+#[kube(
+    printcolumn = r#"{"name": "Level", "type": "string", "jsonPath": ".status.trust.level", "priority": 1}"#
+)]
+#[kube(
+    printcolumn = r#"{"name": "Score", "type": "integer", "jsonPath": ".status.trust.score", "priority": 1}"#
+)]
 #[kube(printcolumn = r#"{"name": "Mode", "type": "string", "jsonPath": ".status.mode"}"#)]
 #[kube(printcolumn = r#"{"name": "Pods", "type": "integer", "jsonPath": ".status.pods.total"}"#)]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
@@ -96,7 +102,9 @@ pub struct AgentStatus {
     pub observed: Observed,
     #[serde(rename = "spiffeID", skip_serializing_if = "Option::is_none")]
     pub spiffe_id: Option<String>,
-    /// The clearance in force.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub trust: Option<remit_core::trust::TrustStatus>,
+    /// Its clearance. With earned trust the level in force may be lower.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub clearance: Option<Clearance>,
     /// The mode in force.

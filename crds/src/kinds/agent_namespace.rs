@@ -48,6 +48,9 @@ pub struct AgentNamespaceSpec {
     pub mode: Option<Mode>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub clearance: Option<ClearanceRange>,
+    /// Assigned (the default) gives each Agent its clearance. With Earned that is a ceiling, and the score sets the level.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub trust: Option<remit_core::trust::TrustMode>,
     /// What an image must prove. Required on a root, and every one in the chain must pass.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub attestation: Option<Attestation>,

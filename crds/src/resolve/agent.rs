@@ -1,6 +1,7 @@
 use super::{Broken, Cause, ResolvedNamespace, Waivers, namespace::lower};
 use crate::{
     Key, Kind, Object, Snapshot,
+    attestation::Requirement,
     kinds::{AgentSpec, GovernorSpec, Waiver},
 };
 use jiff::Timestamp;
@@ -14,6 +15,7 @@ use remit_core::{
     policy::PolicySpec,
     registry::TokenSigner,
     source::Sourced,
+    trust::{Attested, Basis},
 };
 use std::sync::Arc;
 
@@ -134,6 +136,11 @@ fn own_mandate(agent: &Object) -> Mandate {
     agent.agent().and_then(|spec| spec.mandate.clone()).unwrap_or_default()
 }
 
+fn bind(level: Clearance, chain: &mut Chain, governor: &GovernorSpec) {
+    let rule = Key::governor().source().at(format!("spec.clearances.{level}"));
+    level.bind(chain, governor.clearance_cells(level).map(|cells| Sourced::new(cells, rule)));
+}
+
 impl Inherited {
     /// Settles the next Agent's clearance, and adds it to the chain.
     fn clear(&mut self, agent: &Object, governor: &GovernorSpec) {
@@ -142,11 +149,7 @@ impl Inherited {
         self.clearance = self.cap.as_ref().map_or(asked, |cap| asked.min(cap.value));
         // With a link missing the level and its cells are guesses, and nothing is rejected on a guess.
         if self.broken.is_none() {
-            let rule = Key::governor().source().at(format!("spec.clearances.{}", self.clearance));
-            self.clearance.bind(
-                &mut self.chain,
-                governor.clearance_cells(self.clearance).map(|cells| Sourced::new(cells, rule)),
-            );
+            bind(self.clearance, &mut self.chain, governor);
         }
     }
 }
@@ -180,6 +183,26 @@ impl ResolvedAgent {
             .min()
     }
 
+    fn trust_basis(&self, governor: &GovernorSpec) -> Basis {
+        let is_verified = self.mode_unless_killed() == Mode::Enforce
+            && self.waivers.get(Waiver::Attestation).is_none();
+        let required = self.namespace.attestations.iter().map(|it| match it.value.requirement() {
+            Requirement::None => Attested::Nothing,
+            Requirement::Signature => Attested::Signature,
+            Requirement::Provenance => Attested::Provenance,
+        });
+        let limits = |level| {
+            let mut chain = Chain::default();
+            bind(level, &mut chain, governor);
+            chain
+        };
+        let lower = Clearance::ALL.into_iter().filter(|level| *level < self.clearance);
+        Basis {
+            code: required.max().filter(|_| is_verified).unwrap_or_default(),
+            earned: self.namespace.earned_by.as_ref().map(|_| lower.map(limits).collect()),
+        }
+    }
+
     pub fn bundle(&self, governor: &GovernorSpec, revision: u64) -> Bundle {
         let monitored = self.mode() == Mode::Monitor;
         let chain = if self.broken.is_some() { Chain::default() } else { self.chain.clone() };
@@ -206,6 +229,7 @@ impl ResolvedAgent {
             spiffe_id: self.spiffe_id.clone(),
             principal: self.namespace.principal.clone(),
             clearance: self.clearance,
+            trust: self.trust_basis(governor),
             mode: self.namespace.mode(),
             monitor_until: self.waivers.get(Waiver::Enforcement).map(|end| end.value),
             killed: self.killed.clone(),

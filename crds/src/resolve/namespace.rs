@@ -12,6 +12,7 @@ use remit_core::{
     pod::Capture,
     policy::PolicySpec,
     source::{Rule, Sourced},
+    trust::TrustMode,
 };
 
 /// What a root gives unless it says otherwise, and the most that an image without provenance is trusted with.
@@ -33,6 +34,8 @@ pub struct ResolvedNamespace {
     pub chain: Chain,
     pub policies: Vec<Sourced<PolicySpec>>,
     pub exempt: Vec<ExemptPods>,
+    /// The topmost link that sets `trust: Earned`.
+    pub earned_by: Option<Rule>,
     pub(crate) enforced_by: Option<Rule>,
     pub(crate) default_clearance: Option<Clearance>,
     pub(crate) max_clearance: Option<Sourced<Clearance>>,
@@ -71,6 +74,9 @@ impl ResolvedNamespace {
         self.capture = spec.capture.unwrap_or(self.capture);
         if spec.mode.or(is_root.then_some(Mode::Enforce)) == Some(Mode::Enforce) {
             self.enforced_by.get_or_insert(source.at("spec.mode"));
+        }
+        if spec.trust == Some(TrustMode::Earned) {
+            self.earned_by.get_or_insert(source.at("spec.trust"));
         }
         let clearance = spec.clearance.unwrap_or_default();
         self.default_clearance = clearance.default.or(self.default_clearance);

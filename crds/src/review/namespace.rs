@@ -3,7 +3,7 @@ use crate::{
     Object, ResolvedNamespace, Snapshot, attestation::Requirement, image::ImageRef,
     kinds::AgentNamespaceSpec, registration::KUBE_SYSTEM,
 };
-use remit_core::mandate::Mode;
+use remit_core::{mandate::Mode, trust::TrustMode};
 
 impl Snapshot {
     pub(super) fn review_namespace(
@@ -88,6 +88,11 @@ fn loosenings(
             "asks for Monitor, but {rule} is Enforce; an Exemption that waives Enforcement does this for a time"
         );
         findings.push(Fault::Exceeds.at("spec.mode", message));
+    }
+    if let (Some(TrustMode::Assigned), Some(rule)) = (spec.trust, &above.earned_by) {
+        findings.push(
+            Fault::Exceeds.at("spec.trust", format!("asks for Assigned, but {rule} is Earned")),
+        );
     }
     let clearance = spec.clearance.unwrap_or_default();
     let max = over_cap("spec.clearance.max", clearance.max, above.max_clearance.as_ref());

@@ -24,3 +24,4 @@ mod providers;
 mod registry;
 mod serving;
 mod status;
+mod trust;

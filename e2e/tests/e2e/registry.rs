@@ -24,11 +24,11 @@ pub(crate) fn python(program: &str) -> Command {
     python
 }
 
-fn peer(args: &[&str]) -> Value {
+pub(crate) fn peer(args: &[&str]) -> Value {
     run(python("aip_peer.py").args(args)).json()
 }
 
-fn authority(method: &str, path: &str, headers: Value, body: &str) -> (u16, String) {
+pub(crate) fn authority(method: &str, path: &str, headers: Value, body: &str) -> (u16, String) {
     let get =
         |object, field| kubectl(&["get", "-n", REMIT_NAMESPACE, object, "-o", field]).success();
     let (address, ca) = (
@@ -46,20 +46,20 @@ pub(crate) fn public(path: &str) -> Value {
     serde_json::from_str(&authority("GET", path, json!({}), "").1).unwrap()
 }
 
-fn bearer(namespace: &str, account: &str) -> Value {
+pub(crate) fn bearer(namespace: &str, account: &str) -> Value {
     let token =
         kubectl(&["create", "token", "-n", namespace, account, "--audience=remit.dev/authority"])
             .success();
     json!({"Authorization": format!("Bearer {}", token.trim())})
 }
 
-struct Key {
+pub(crate) struct Key {
     dir: TempDir,
     public: String,
 }
 
 impl Key {
-    fn new() -> Self {
+    pub(crate) fn new() -> Self {
         let dir = TempDir::new().unwrap();
         let mut new = Command::new("remit");
         new.args(["key", "new", "key.json", "--passphrase-file", "-"]).current_dir(&dir);
@@ -72,7 +72,7 @@ impl Key {
         self.dir.path().join("key.json").display().to_string()
     }
 
-    fn register(&self, principal: &str) -> String {
+    pub(crate) fn register(&self, principal: &str) -> String {
         remit(&["register", &self.file(), "--principal", principal, "--name", "Researcher"])
             .success()
             .trim()

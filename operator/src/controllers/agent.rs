@@ -64,7 +64,16 @@ pub(super) async fn reconcile(context: &Context, key: &Key) -> anyhow::Result<()
         stamps.iter().filter(|stamp| stamp.monitored && agent.mode() == Mode::Enforce).count()
             as u32;
     let unguarded = unguarded_ports(&signed.bundle, &stamps);
+    let trust = context.trust.of(object);
+    let suspended = trust.filter(|trust| trust.suspended).map(|_| {
+        Health::stalled(
+            "Suspended",
+            "it failed three challenges in a row; its principal can run `remit trust reinstate`"
+                .to_owned(),
+        )
+    });
     let health = killed
+        .or(suspended)
         .or_else(|| Health::fault(&findings, agent.broken.as_ref()))
         .or_else(|| agent.expired(now).map(expired))
         .or_else(|| Health::failure(&written))
@@ -74,6 +83,7 @@ pub(super) async fn reconcile(context: &Context, key: &Key) -> anyhow::Result<()
     let (usage, halted) = context.usage.of(key);
     let mut status = AgentStatus {
         usage,
+        trust,
         observed: status::observed(object, &health, Some(&findings)),
         spiffe_id: Some(agent.spiffe_id.clone()),
         clearance: Some(agent.clearance),
@@ -91,6 +101,7 @@ pub(super) async fn reconcile(context: &Context, key: &Key) -> anyhow::Result<()
     let news = revised.then(|| {
         status::event(EventType::Normal, "Revised", &format!("revision {revision} is in force"))
     });
+    crate::trust::announce(context, object).await;
     status::write(context, object, status, news).await.and(written)
 }
 

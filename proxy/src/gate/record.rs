@@ -184,6 +184,9 @@ impl Terms {
         if let (Some(hold), Some(data)) = (subject.hold, data.as_object_mut()) {
             data.insert("holdId".into(), json!(hold));
         }
+        if let (Some(code), Some(data)) = (refusal.reason.attp_code(), data.as_object_mut()) {
+            data.insert("attpCode".into(), code.as_str().into());
+        }
         // Most clients show the message alone.
         let message =
             rule.map_or_else(|| refusal.to_string(), |rule| format!("{refusal} ({rule})"));

@@ -44,6 +44,8 @@ pub(crate) struct Head {
     pub(crate) query: Option<String>,
     pub(crate) headers: HeaderMap,
     upgrade: Option<(HeaderValue, OnUpgrade)>,
+    /// The body, once it is in memory as it will be sent.
+    pub(super) content: Option<Bytes>,
 }
 
 /// What DLP changes in a head.
@@ -79,6 +81,7 @@ impl Head {
             query,
             headers,
             upgrade,
+            content: None,
         }
     }
 
@@ -92,6 +95,12 @@ impl Head {
     /// What a mandate calls this request, taken as plain HTTP.
     pub(crate) fn action(&self, upstream: &Upstream) -> String {
         format!("{} {}", self.method, self.relative_path(upstream))
+    }
+
+    /// The path and query, as the upstream gets them.
+    pub(super) fn target(&self) -> String {
+        let query = self.query.as_ref().map(|query| format!("?{query}")).unwrap_or_default();
+        format!("{}{query}", self.path)
     }
 
     pub(crate) fn header(&self, name: &str) -> Option<&str> {
@@ -134,6 +143,7 @@ impl Head {
         if !body.is_empty() || self.headers.contains_key(CONTENT_LENGTH) {
             self.headers.insert(CONTENT_LENGTH, body.len().into());
         }
+        self.content = Some(body.clone());
         body.into()
     }
 
@@ -160,12 +170,15 @@ impl Head {
             tokens.for_each(|token| _ = self.headers.append(aip::HEADER, token));
         }
         let subject = calls.first().cloned().unwrap_or_default();
+        let body = super::attp::assert(visit, &mut self, body)
+            .await
+            .map_err(|why| Refused { unsent: true, ..visit.terms.refuse(&subject, why) })?;
         let mut cut = Box::pin(visit.clone().cut_off(subject.clone()));
         let response = tokio::select! {
             response = self.send_with(visit.client(), body) => response,
             refused = &mut cut => return Err(refused),
         };
-        let response = response.map_err(|error| {
+        let mut response = response.map_err(|error| {
             let refused = body::cause::<Refused>(error.as_ref()).cloned();
             refused.unwrap_or_else(|| {
                 let unsent = error
@@ -176,6 +189,7 @@ impl Head {
             })
         })?;
         visit.heed(response.status());
+        visit.terms.gate.challenges.note(visit, response.headers_mut());
         Ok(response.map(|body| body::until(body, cut)))
     }
 
@@ -184,10 +198,9 @@ impl Head {
         client: &Client,
         body: Body,
     ) -> anyhow::Result<Response<Body>> {
-        let query = self.query.map(|query| format!("?{query}")).unwrap_or_default();
         let mut request = Request::builder()
+            .uri(self.origin.url(&self.target()))
             .method(self.method)
-            .uri(self.origin.url(&self.path) + &query)
             .body(body)?;
         *request.headers_mut() = self.headers;
         let mut response = client.send(request).await?;

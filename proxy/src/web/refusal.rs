@@ -113,6 +113,7 @@ pub(crate) fn grpc_status(refused: &Refused) -> HeaderMap {
         ("remit-reason", data("reason")),
         ("remit-rule", data("rule")),
         ("remit-event-id", data("eventId")),
+        ("remit-attp-code", data("attpCode")),
     ];
     let value =
         |text| HeaderValue::try_from(utf8_percent_encode(text, GRPC_ESCAPED).to_string()).ok();

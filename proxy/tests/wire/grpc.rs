@@ -8,7 +8,7 @@ use serde_json::json;
 use crate::harness::{EMAIL, LIMIT, Proxy, emails, gzip};
 use crate::peer::{Peer, reply};
 
-fn framed(flag: u8, message: &[u8]) -> Vec<u8> {
+pub(crate) fn framed(flag: u8, message: &[u8]) -> Vec<u8> {
     [&[flag][..], &(message.len() as u32).to_be_bytes(), message].concat()
 }
 
@@ -18,7 +18,7 @@ fn message(text: &str) -> Vec<u8> {
         .concat()
 }
 
-async fn echo() -> Peer {
+pub(crate) async fn echo() -> Peer {
     Peer::start(|seen| {
         let trailers =
             HeaderMap::from_iter([("grpc-status".parse().unwrap(), "0".parse().unwrap())]);
@@ -31,7 +31,12 @@ async fn echo() -> Peer {
 }
 
 /// The status, and the bytes that came before it.
-async fn call(proxy: &Proxy, peer: &Peer, method: &str, body: Vec<u8>) -> (String, Bytes) {
+pub(crate) async fn call(
+    proxy: &Proxy,
+    peer: &Peer,
+    method: &str,
+    body: Vec<u8>,
+) -> (String, Bytes) {
     let stream = TokioIo::new(proxy.connect(&peer.address.to_string()).await.unwrap());
     let (mut sender, connection) =
         hyper::client::conn::http2::handshake(TokioExecutor::new(), stream).await.unwrap();

@@ -130,8 +130,9 @@ impl Proxy {
         let registry = prometheus::Registry::new();
         let local = Local::open(state.path(), "n/a").unwrap();
         let lease = Lease::Until(Instant::now() + Duration::from_secs(3600));
-        let (sender, standing) =
-            watch::channel(Standing { bundle: Some(bundle(protocol, url, &settings)), lease });
+        let bundle = bundle(protocol, url, &settings);
+        let papers = Some(local.papers(&bundle).unwrap());
+        let (sender, standing) = watch::channel(Standing { bundle: Some(bundle), lease, papers });
         let (audit, key, credentials) =
             (local.audit(), local.key().clone(), state.path().to_owned());
         let ledger = Arc::new(FlakyLedger {

@@ -6,6 +6,7 @@
 
 mod approvals;
 mod atn;
+mod attp;
 mod bad_input;
 mod budgets;
 mod delegation;

@@ -14,18 +14,23 @@ use remit_core::bundle::Bundle;
 use remit_core::messages::{LeaseRequest, LeaseResponse};
 use remit_core::pod;
 use remit_core::signed::{self, KeySet};
+use remit_core::trust::Grant;
+use remit_protocols::attp::Papers;
 use tokio::sync::watch;
 
 use super::Config;
 use super::authority::Authority;
+use super::passport::Applicant;
 use crate::backoff::Backoff;
+use crate::svid::Svids;
 
 /// What a sidecar may go by.
 #[derive(Clone, Debug, Default)]
 pub struct Standing {
-    /// Signed by the operator, for this Agent.
+    /// Signed by the operator, for this Agent, and lowered to the level that the lease names.
     pub bundle: Option<Arc<Bundle>>,
     pub lease: Lease,
+    pub papers: Option<Arc<Papers>>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -49,12 +54,23 @@ pub(super) struct Holder {
     standing: watch::Sender<Standing>,
     /// Of the signed bundle in use.
     hash: Option<String>,
+    /// That bundle as it was signed.
+    issued: Option<Arc<Bundle>>,
+    grant: Grant,
+    applicant: Option<Applicant>,
 }
 
 impl Holder {
     /// Starts from the bundle that was in use before a restart, so that a restart cannot roll it back.
     pub(super) fn new(config: Arc<Config>, standing: watch::Sender<Standing>) -> Self {
-        let mut holder = Self { config, standing, hash: None };
+        let mut holder = Self {
+            config,
+            standing,
+            hash: None,
+            issued: None,
+            grant: Grant::default(),
+            applicant: None,
+        };
         holder.adopt_if_newer(&holder.saved());
         holder
     }
@@ -63,14 +79,23 @@ impl Holder {
         mut self,
         authority: Authority,
         registry: Arc<super::registry::Client>,
+        Svids(mut svids): Svids,
     ) {
         let mut backoff = Backoff::new("cannot renew the lease");
         let mut in_touch = false;
         loop {
             // After a failure, ask as if holding nothing, which is answered at once.
             let ask = if in_touch { self.request() } else { LeaseRequest::default() };
+            let ask = LeaseRequest { attp_key: self.applicant.as_ref().map(Applicant::key), ..ask };
             let asked = Instant::now();
-            let renewed = match authority.renew(&ask).await {
+            let answer = tokio::select! {
+                answer = authority.renew(&ask) => answer,
+                Ok(()) = svids.changed() => {
+                    self.applicant = svids.borrow().as_deref().and_then(Applicant::new);
+                    continue;
+                }
+            };
+            let renewed = match answer {
                 Ok(mut answer) => {
                     // First, so that no call finds a new bundle without its tokens.
                     if let LeaseResponse::Granted { tokens, .. } = &mut answer {
@@ -93,12 +118,15 @@ impl Holder {
 
     fn request(&self) -> LeaseRequest {
         match &self.standing.borrow().lease {
-            Lease::Withdrawn(reason) => {
-                LeaseRequest { holding: None, withdrawn: Some(reason.clone()) }
-            }
+            Lease::Withdrawn(reason) => LeaseRequest {
+                holding: None,
+                withdrawn: Some(reason.clone()),
+                ..LeaseRequest::default()
+            },
             lease => LeaseRequest {
                 holding: self.hash.clone().filter(|_| lease.is_held()),
-                withdrawn: None,
+                trust: self.grant,
+                ..LeaseRequest::default()
             },
         }
     }
@@ -106,19 +134,23 @@ impl Holder {
     fn accept(&mut self, answer: LeaseResponse, asked: Instant) -> anyhow::Result<()> {
         match answer {
             LeaseResponse::Withdrawn { reason } => self.withdraw(reason),
-            LeaseResponse::Granted { seconds, bundle, .. } => {
+            LeaseResponse::Granted { seconds, bundle, trust, passport, .. } => {
                 let lease = Lease::Until(
                     asked.checked_add(Duration::from_secs(seconds)).context("too long a lease")?,
                 );
                 match bundle.map(|signed| (self.verify(&signed), signed)) {
-                    None => self.standing.send_modify(|standing| standing.lease = lease),
-                    Some((Ok(bundle), signed)) => self.adopt(bundle, &signed, Some(lease)),
+                    None => {}
+                    Some((Ok(bundle), signed)) => self.adopt(bundle, &signed),
                     Some((Err(error), _)) => {
                         let reason = format!("the sidecar cannot use its new bundle: {error}");
                         self.withdraw(reason.clone());
                         return Err(anyhow!(reason));
                     }
                 }
+                self.grant = trust;
+                let papers =
+                    passport.and_then(|passport| self.applicant.as_ref()?.papers(passport));
+                self.publish(|standing| (standing.lease, standing.papers) = (lease, papers));
             }
         }
         Ok(())
@@ -148,12 +180,13 @@ impl Holder {
 
     fn adopt_if_newer(&mut self, file: &Path) {
         let Ok(signed) = fs::read_to_string(file) else { return };
-        let held = self.standing.borrow().bundle.clone();
+        let held = self.issued.clone();
         match self.verify(&signed) {
             Ok(new)
                 if held.is_none_or(|held| held.uid == new.uid && held.revision < new.revision) =>
             {
-                self.adopt(new, &signed, None);
+                self.adopt(new, &signed);
+                self.publish(|_| ());
             }
             Err(error) if matches!(error.downcast_ref(), Some(signed::Error::Content(_))) => {
                 self.withdraw(format!("the sidecar cannot use its new bundle: {error}"));
@@ -163,23 +196,26 @@ impl Holder {
         }
     }
 
-    fn adopt(&mut self, bundle: Bundle, signed: &str, lease: Option<Lease>) {
+    fn adopt(&mut self, bundle: Bundle, signed: &str) {
         let hash = Some(sha256_hex(signed.as_bytes()));
         if hash != self.hash
             && let Err(error) = replace_file(&self.saved(), signed.as_bytes())
         {
             tracing::warn!(%error, "cannot save the bundle");
         }
-        // The same bundle under a new key is no change, and must not seal sessions or drop connections.
-        let is_new = self.standing.borrow().bundle.as_deref() != Some(&bundle);
-        let new = is_new.then(|| Arc::new(bundle));
-        if let Some(bundle) = &new {
-            tracing::info!(revision = bundle.revision, "using a new bundle");
-        }
-        self.hash = hash;
+        (self.hash, self.issued) = (hash, Some(bundle.into()));
+    }
+
+    /// Puts the bundle in force at the granted level, together with `more`.
+    fn publish(&self, more: impl FnOnce(&mut Standing)) {
+        let in_force = self.issued.as_ref().map(|bundle| bundle.under(self.grant));
         self.standing.send_modify(|standing| {
-            standing.bundle = new.or(standing.bundle.take());
-            standing.lease = lease.unwrap_or_else(|| standing.lease.clone());
+            // The same bundle under a new key is no change, and must not seal sessions or drop connections.
+            if let Some(bundle) = in_force.filter(|new| standing.bundle.as_ref() != Some(new)) {
+                tracing::info!(revision = bundle.revision, level = %bundle.clearance, "using a new bundle");
+                standing.bundle = Some(bundle);
+            }
+            more(standing);
         });
     }
 
@@ -244,6 +280,8 @@ mod tests {
                 seconds: 900,
                 bundle: Some(bundle),
                 tokens: Default::default(),
+                trust: Grant::default(),
+                passport: None,
             },
             Instant::now(),
         )

@@ -62,7 +62,7 @@ impl Collector for Gauges {
     }
 
     fn collect(&self) -> Vec<MetricFamily> {
-        let Standing { bundle, lease } = self.standing.borrow().clone();
+        let Standing { bundle, lease, .. } = self.standing.borrow().clone();
         self.spool_bytes.set(self.audit.spooled_bytes() as i64);
         self.revision.set(bundle.map_or(0, |bundle| bundle.revision as i64));
         self.lease_left.set(match lease {

@@ -65,7 +65,9 @@ impl Provider for Requested {
     fn next(&mut self) -> BoxFuture<'_, anyhow::Result<Svid>> {
         Box::pin(async {
             sleep(std::mem::take(&mut self.pause)).await;
-            let key = self.key.take().map_or_else(rcgen::KeyPair::generate, Ok)?;
+            // It also signs ATTP requests, which take no other curve.
+            let generate = || rcgen::KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256);
+            let key = self.key.take().map_or_else(generate, Ok)?;
             let issued = match self.operator.certify("/v1/svid", &key).await {
                 Ok(issued) => issued,
                 Err(error) => {

@@ -762,6 +762,14 @@ spec:
                 minLength: 1
                 nullable: true
                 type: string
+              trust:
+                description: Assigned (the default) gives each Agent its clearance. With Earned that is a ceiling, and the score sets the level.
+                enum:
+                - Assigned
+                - Earned
+                - null
+                nullable: true
+                type: string
               unmanagedPods:
                 description: 'What a pod without an Agent gets. Default: Deny.'
                 enum:
@@ -839,6 +847,7 @@ spec:
                       items:
                         enum:
                         - AIP
+                        - ATTP
                         type: string
                       maxItems: 2
                       nullable: true

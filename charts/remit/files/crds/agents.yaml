@@ -21,6 +21,14 @@ spec:
     - jsonPath: .status.clearance
       name: Clearance
       type: string
+    - jsonPath: .status.trust.level
+      name: Level
+      priority: 1
+      type: string
+    - jsonPath: .status.trust.score
+      name: Score
+      priority: 1
+      type: integer
     - jsonPath: .status.mode
       name: Mode
       type: string
@@ -900,7 +908,7 @@ spec:
                 nullable: true
                 type: string
               clearance:
-                description: The clearance in force.
+                description: Its clearance. With earned trust the level in force may be lower.
                 enum:
                 - L0
                 - L1
@@ -1027,6 +1035,35 @@ spec:
               spiffeID:
                 nullable: true
                 type: string
+              trust:
+                description: For an Agent's status.
+                nullable: true
+                properties:
+                  level:
+                    description: The level in force.
+                    enum:
+                    - L0
+                    - L1
+                    - L2
+                    - L3
+                    - L4
+                    type: string
+                  score:
+                    description: From 0 to 100.
+                    format: uint8
+                    maximum: 255.0
+                    minimum: 0.0
+                    type: integer
+                  suspended:
+                    description: It failed three challenges in a row, and every call is refused until its principal reinstates it.
+                    type: boolean
+                  underReview:
+                    description: It was seen probing its limits, and is not promoted until its principal reinstates it.
+                    type: boolean
+                required:
+                - level
+                - score
+                type: object
               usage:
                 description: What it and the Agents beneath it spent in the last 24 hours, to two digits. `remit usage` is exact.
                 nullable: true

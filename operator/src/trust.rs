@@ -1,0 +1,61 @@
+//! What the authority says of each Agent's trust: for its status, and as Events.
+
+use std::collections::HashMap;
+
+use kube::runtime::events::EventType;
+use parking_lot::Mutex;
+use remit_core::messages::AgentName;
+use remit_core::trust::{Notice, TrustStatus};
+use remit_crds::{Key, Object};
+
+use crate::context::Context;
+use crate::status;
+
+/// Of one Agent's that wait to become Events.
+const MAX_NOTICES: usize = 32;
+
+#[derive(Default)]
+pub(crate) struct Trust(Mutex<HashMap<Key, (TrustStatus, Vec<Notice>)>>);
+
+impl Trust {
+    /// Takes the authority's word, and returns the Agents that it has news for.
+    pub(crate) fn update(
+        &self,
+        statuses: Vec<(AgentName, TrustStatus)>,
+        notices: Vec<(AgentName, Notice)>,
+    ) -> Vec<Key> {
+        let key = |agent: AgentName| Key::agent(&agent.namespace, &agent.name);
+        let (mut known, mut changed) = (self.0.lock(), Vec::new());
+        let mut before = std::mem::take(&mut *known);
+        for (agent, status) in statuses.into_iter().map(|(agent, status)| (key(agent), status)) {
+            let (old, waiting) = before.remove(&agent).unzip();
+            changed.extend((old != Some(status)).then(|| agent.clone()));
+            known.insert(agent, (status, waiting.unwrap_or_default()));
+        }
+        for (agent, notice) in notices.into_iter().map(|(agent, notice)| (key(agent), notice)) {
+            if let Some((_, waiting)) =
+                known.get_mut(&agent).filter(|(_, waiting)| waiting.len() < MAX_NOTICES)
+            {
+                waiting.push(notice);
+                changed.push(agent);
+            }
+        }
+        changed
+    }
+
+    /// While the authority has not spoken, as after a restart of either, the status stays as it is.
+    pub(crate) fn of(&self, agent: &Object) -> Option<TrustStatus> {
+        let said = self.0.lock().get(&agent.key).map(|(status, _)| *status);
+        said.or_else(|| serde_json::from_value(agent.status.get("trust")?.clone()).ok())
+    }
+}
+
+pub(crate) async fn announce(context: &Context, agent: &Object) {
+    let waiting =
+        context.trust.0.lock().get_mut(&agent.key).map(|(_, waiting)| std::mem::take(waiting));
+    let event = |Notice { change, message }| {
+        let kind = if change.is_good() { EventType::Normal } else { EventType::Warning };
+        status::event(kind, &change.reason(), &message)
+    };
+    status::publish(context, agent, waiting.into_iter().flatten().map(event).collect()).await;
+}
