@@ -48,6 +48,8 @@ struct Step {
     session: String,
     governance: Option<Governance>,
     outcome: Option<Outcome>,
+    /// Another's call to this agent is no part of its conduct.
+    inbound: Option<serde::de::IgnoredAny>,
 }
 
 #[derive(Deserialize)]
@@ -154,7 +156,7 @@ pub(super) fn tally(db: &Connection, sidecar: &str, lines: &[u8]) -> Result<(), 
     for line in lines.split(|&byte| byte == b'\n').filter(|line| !line.is_empty()) {
         // What a later sidecar writes must not keep its records out of the store.
         let Ok(step) = serde_json::from_slice::<Step>(line) else { continue };
-        if step.reason.as_deref() == Some(AFTER_THE_END) {
+        if step.inbound.is_some() || step.reason.as_deref() == Some(AFTER_THE_END) {
             continue;
         }
         let Some(key) = step.revision.map(|revision| (step.session.clone(), revision)) else {

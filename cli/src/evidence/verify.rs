@@ -160,7 +160,7 @@ fn verify(
     let rest = input.fill_buf()?;
     let is_of = |kind: &str| String::from_utf8_lossy(&first).contains(kind);
     ensure!(
-        !is_of(audit::Contents::TYPE) && !first.starts_with(br#"{"agent":"#),
+        !is_of(audit::Contents::TYPE) && !is_of(r#""proxyVersion":"#),
         "it is an audit export; use remit audit verify"
     );
     // A first line that is damaged past recognition is known by the entries that follow it.

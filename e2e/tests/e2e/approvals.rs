@@ -188,6 +188,20 @@ fn an_sdk_waits_for_a_quick_approval_and_sends_again_after_a_slow_one() {
     assert_eq!((&error["code"], &error["data"]["holdId"]), (&json!(-32014), &json!(second)));
     decide(&second, &LEAD).success();
     comment().success();
+
+    // Many holds at once reach the other targets long before the stuck one has had its turn with each.
+    stuck.set_nonblocking(true).unwrap();
+    let tries = || stuck.incoming().map_while(Result::ok).count();
+    tries();
+    let call = |id| json!({"jsonrpc": "2.0", "id": id, "method": "tools/call", "params": {"name": "add_comment", "arguments": {"id": id}}});
+    let batch = Value::from_iter((0..32).map(call)).to_string();
+    let post = "import sys, urllib.request as r; r.urlopen(r.Request(sys.argv[1], sys.argv[2].encode(), {'Content-Type': 'application/json'}))";
+    namespace.exec("probe", &["python", "-c", post, &tickets.url(), &batch]).success();
+    eventually("every hold is announced", || {
+        let count = posted.lock().unwrap().len();
+        (count == 2 * 34).then_some(()).ok_or(count)
+    });
+    assert!(tries() < 32);
     assert_eq!(tickets.calls(), ["add_comment"; 2]);
 }
 

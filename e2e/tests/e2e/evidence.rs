@@ -221,8 +221,9 @@ fn history_names_who_changed_what_and_gives_an_old_revision_back() {
         json!({"object": format!("AgentNamespace/{}", namespace.name), "removed": false, "by": "admin"}),
     );
     let object = format!("KillSwitch/{}", namespace.name);
-    for requester in [None, Some("eve")] {
-        let spec = json!({"target": {"principal": namespace.name}, "reason": "A drill.", "requestedBy": requester});
+    for mut spec in [json!({}), json!({"requestedBy": "eve"})] {
+        (spec["target"], spec["reason"]) =
+            (json!({"principal": namespace.name}), json!("A drill."));
         let switch = json!({"apiVersion": "remit.dev/v1alpha1", "kind": "KillSwitch", "metadata": {"name": namespace.name}, "spec": spec});
         as_user("eve", &["create", "-f", "-"], &switch.to_string());
         last_edit(json!({"object": object, "removed": false, "by": "eve"}));

@@ -2,6 +2,7 @@ use std::time::Duration;
 
 use remit_authority::Local;
 use remit_core::approval::{Choice, Hold, Phase, Ruling};
+use remit_core::source::{Source, Sourced};
 use remit_transport::uplink::Lease;
 use serde_json::{Value, json};
 use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
@@ -122,7 +123,7 @@ async fn a_denial_or_a_timeout_ends_the_wait() {
 }
 
 #[tokio::test]
-async fn a_narrower_mandate_or_a_lost_lease_ends_the_wait() {
+async fn a_narrower_mandate_a_kill_or_a_lost_lease_ends_the_wait() {
     let (peer, proxy) = start(asking("send")).await;
     let call = proxy.send(tool_call(1, "send", json!({})));
     proxy.pending().await;
@@ -132,6 +133,18 @@ async fn a_narrower_mandate_or_a_lost_lease_ends_the_wait() {
         json!({"mandate": {"allow": []}, "policy": asking("send")["policy"]}),
     );
     assert_eq!(call.await.unwrap()["error"]["data"]["reason"], "NotGranted");
+
+    proxy.change("MCP", &peer.url("/mcp"), asking("send"));
+    let waiting =
+        proxy.post("", tool_call(3, "send", json!({}))).header("accept", "text/event-stream");
+    let mut waiting = waiting.send().await.unwrap();
+    proxy.standing.send_modify(|standing| {
+        let mut bundle = (**standing.bundle.as_ref().unwrap()).clone();
+        bundle.killed =
+            Some(Sourced::new("a drill".into(), Source::new("KillSwitch", "k").at("spec.target")));
+        standing.bundle = Some(bundle.into());
+    });
+    read_until(&mut waiting, "Killed").await;
 
     proxy.change("MCP", &peer.url("/mcp"), asking("send"));
     let mut waiting = proxy

@@ -31,7 +31,14 @@ fn a_session_is_sealed_however_it_ends() {
         store.seal_sessions(now + SignedDuration::from_mins(minutes), |_: Uuid| running).unwrap()
     };
     let halt = json!({"cause": "on_iteration_limit", "action": "halt", "rule": "r"});
-    pod.ship(&store, &[json!({}), json!({"session": "s"})]);
+    pod.ship(
+        &store,
+        &[
+            json!({}),
+            json!({"session": "s"}),
+            json!({"session": "s", "inbound": {"port": 80, "from": ""}}),
+        ],
+    );
     pod.ship(
         &store,
         &[json!({"session": "s", "decision": "DENY", "governance": halt, "outcome": "halted"})],
