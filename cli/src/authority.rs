@@ -1,7 +1,7 @@
 //! Reads from the cluster's authority through the API server, with nothing but a kubeconfig.
 
-use std::io::{IsTerminal, Write, stderr, stdout};
-use std::time::{Duration, Instant};
+use std::io::Write;
+use std::time::Duration;
 
 use anyhow::{Context, anyhow};
 use http_body_util::BodyExt;
@@ -14,10 +14,10 @@ use serde::{Serialize, de::DeserializeOwned};
 use serde_json::Value;
 
 use crate::cluster::{ClusterArgs, namespace_name, said};
+use crate::progress::Progress;
 
 /// The shortest life that the API server gives a token.
 pub(crate) const TOKEN_LIFE: Duration = Duration::from_secs(600);
-const PROGRESS_EVERY: Duration = Duration::from_millis(500);
 
 #[derive(clap::Args)]
 pub(crate) struct AuthorityArgs {
@@ -139,24 +139,14 @@ impl Authority {
     /// Copies the answer to standard output as it comes, and shows a person how far a long one is.
     pub(crate) async fn print(&self, path: &str, query: impl Serialize) -> anyhow::Result<()> {
         let mut body = self.get(path, query).await?;
-        let is_watched = stderr().is_terminal() && !stdout().is_terminal();
-        let (mut lines, mut bytes, mut shown, mut has_shown) = (0, 0, Instant::now(), false);
+        let mut out = Progress::of_stdout();
         while let Some(frame) = body.frame().await {
             let Ok(data) = frame.context("the authority's answer was cut off")?.into_data() else {
                 continue;
             };
-            stdout().write_all(&data)?;
-            (lines, bytes) =
-                (lines + data.iter().filter(|&&byte| byte == b'\n').count(), bytes + data.len());
-            if is_watched && shown.elapsed() > PROGRESS_EVERY {
-                write!(stderr(), "\r{lines} lines, {} MiB", bytes >> 20)?;
-                (shown, has_shown) = (Instant::now(), true);
-            }
+            out.write_all(&data)?;
         }
-        if has_shown {
-            writeln!(stderr(), "\r{lines} lines, {} MiB", bytes >> 20)?;
-        }
-        Ok(())
+        Ok(out.finish()?)
     }
 
     async fn get(&self, path: &str, query: impl Serialize) -> anyhow::Result<Body> {

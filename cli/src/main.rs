@@ -19,6 +19,7 @@ mod kill;
 mod manifests;
 mod moment;
 mod outcome;
+mod progress;
 mod proxy;
 mod rehearsal;
 mod resume;

@@ -9,6 +9,7 @@ use remit_core::audit::key_to_pem;
 use serde_json::json;
 
 use crate::authority::{Authority, AuthorityArgs, Scope};
+use crate::progress::Progress;
 
 #[derive(clap::Args)]
 pub(super) struct Source {
@@ -53,7 +54,11 @@ impl ExportArgs {
 
 pub(super) async fn export(args: ExportArgs) -> anyhow::Result<()> {
     match args.open().await? {
-        Records::Local(dir) => Local::export(&dir, &mut stdout()).await,
+        Records::Local(dir) => {
+            let mut out = Progress::of_stdout();
+            Local::export(&dir, &mut out).await?;
+            Ok(out.finish()?)
+        }
         Records::Cluster(authority) => {
             authority.print("audit", json!({"namespace": authority.namespace})).await
         }

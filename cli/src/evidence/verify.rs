@@ -6,7 +6,7 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use anyhow::{Context, bail, ensure};
+use anyhow::{Context, anyhow, bail, ensure};
 use ed25519_dalek::VerifyingKey;
 use jiff::Timestamp;
 use remit_core::{
@@ -137,7 +137,7 @@ fn next_line(input: &mut impl BufRead, number: &mut u64) -> io::Result<Option<Ve
 fn document(mut start: Vec<u8>, rest: impl Read) -> anyhow::Result<Value> {
     rest.take(MAX_LINE).read_to_end(&mut start)?;
     ensure!((start.len() as u64) < MAX_LINE, "it is larger than {MAX_LINE} bytes");
-    Ok(serde_json::from_str(Json::parse(&start)?.text())?)
+    Ok(serde_json::from_str(Json::parse(&start).map_err(|error| anyhow!("{error}"))?.text())?)
 }
 
 fn verify(
@@ -164,8 +164,8 @@ fn verify(
         "it is an audit export; use remit audit verify"
     );
     // A first line that is damaged past recognition is known by the entries that follow it.
-    let has_entries =
-        [&first[..], rest].iter().any(|text| text.trim_ascii_start().starts_with(br#"{"entry":"#));
+    let is_entry = |line: &[u8]| line.starts_with(br#"{"entry":"#);
+    let has_entries = is_entry(&first) || rest.split(|&byte| byte == b'\n').any(is_entry);
     let is_checkpoint = first.starts_with(br#"{"checkpoint":"#);
     if has_entries || (is_of(Contents::TYPE) && !is_checkpoint) {
         not_a_record()?;
@@ -348,6 +348,7 @@ mod tests {
                 format!("{}\n{entry}", first.split_at(80).1),
                 "line 1: the export's signed first line is",
             ),
+            (format!("# a note\n{first}{entry}"), "line 1: the export's signed first line is"),
             (format!("{entry}\n"), "line 1: the export's signed first line is"),
             (
                 first.replace("1970", "1971"),
