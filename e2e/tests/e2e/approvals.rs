@@ -14,6 +14,7 @@ use remit_e2e::{
 };
 use serde_json::{Value, json};
 
+const OF_A_HOLD: &str = "waits for approval";
 const LEAD: [&str; 2] = ["--as=lead@acme.example", "--as-group=leads"];
 const APPROVE: &str = r#"{"spec": {"decision": {"verdict": "Approve", "by": "someone else"}}}"#;
 
@@ -88,7 +89,12 @@ fn probe_that_asks(prefix: &str, approval: Value) -> Probe {
 fn an_sdk_waits_for_a_quick_approval_and_sends_again_after_a_slow_one() {
     let (tickets, namespace, image) =
         (Tickets::start(), Namespace::new("approvals"), Image::python("approvals/agent"));
-    let (hook, posted) = listen(|_| json!({}));
+    let (hook, all) = listen(|_| json!({}));
+    // Other tests' kills are announced to every target too.
+    let posted = || {
+        let notices = all.lock().unwrap().clone().into_iter();
+        Vec::from_iter(notices.filter(|notice| notice.to_string().contains(OF_A_HOLD)))
+    };
     let (secret, stuck) = (unique("hook"), TcpListener::bind((NODE_IP, 0)).unwrap());
     let urls = [
         format!("--from-literal=url={hook}"),
@@ -144,10 +150,10 @@ fn an_sdk_waits_for_a_quick_approval_and_sends_again_after_a_slow_one() {
     };
     let id = thread::scope(|scope| {
         let call = scope.spawn(comment);
-        let (mut unanswered, _) = stuck.accept().unwrap();
-        // This ends when the operator gives up on the target that never answers.
-        unanswered.read_to_end(&mut Vec::new()).ok();
-        assert_eq!(posted.lock().unwrap().len(), 2, "the other targets did not wait for it");
+        // Each read ends when the operator gives up on the target that never answers.
+        let mut given_up = stuck.incoming().flatten().flat_map(std::io::read_to_string);
+        given_up.find(|request| request.contains(OF_A_HOLD)).unwrap();
+        assert_eq!(posted().len(), 2, "the other targets did not wait for it");
         let id = pending(&namespace);
         assert!(decide(&id, &[]).failure().contains("admin is not among this call's approvers"));
         let agent = format!("--as=system:serviceaccount:{}:probe", namespace.name);
@@ -163,7 +169,7 @@ fn an_sdk_waits_for_a_quick_approval_and_sends_again_after_a_slow_one() {
         [&approval["spec"]["request"]["arguments"], &approval["spec"]["decision"]["by"]],
         [arguments, "lead@acme.example"]
     );
-    let mut notices = <[Value; 2]>::try_from(posted.lock().unwrap().clone()).unwrap();
+    let mut notices = <[Value; 2]>::try_from(posted()).unwrap();
     notices.sort_by_key(|notice| notice.get("holdId").is_some());
     let [slack, plain] = notices;
     let shown = json!({"type": "section", "text": {"type": "plain_text", "text": format!("arguments: {arguments}"), "emoji": false}});
@@ -198,7 +204,7 @@ fn an_sdk_waits_for_a_quick_approval_and_sends_again_after_a_slow_one() {
     let post = "import sys, urllib.request as r; r.urlopen(r.Request(sys.argv[1], sys.argv[2].encode(), {'Content-Type': 'application/json'}))";
     namespace.exec("probe", &["python", "-c", post, &tickets.url(), &batch]).success();
     eventually("every hold is announced", || {
-        let count = posted.lock().unwrap().len();
+        let count = posted().len();
         (count == 2 * 34).then_some(()).ok_or(count)
     });
     assert!(tries() < 32);

@@ -178,16 +178,17 @@ fn history_names_who_changed_what_and_gives_an_old_revision_back() {
         );
         ran.success()
     };
+    // Other tests edit the Governor meanwhile, so a revision may hold more, and others may follow it.
+    let seen = std::cell::Cell::new(1);
     let last_edit = |expected: Value| {
         eventually("the edit is in the history", || {
             let history: Value =
                 serde_json::from_str(&remit(&["history", &agent, "-o", "json"]).result()?).unwrap();
-            let last = history["revisions"].as_array().unwrap().last().unwrap();
-            if last["edits"] == json!([expected]) {
-                Ok(last["revision"].to_string())
-            } else {
-                Err(history.to_string())
-            }
+            let mut later = history["revisions"].as_array().unwrap().iter().skip(seen.get());
+            let has_it = |past: &Value| past["edits"].as_array().unwrap().contains(&expected);
+            let found = seen.get() + later.position(has_it).ok_or(history.to_string())?;
+            seen.set(found + 1);
+            Ok::<_, String>(history["revisions"][found]["revision"].to_string())
         })
     };
     let spec = json!({"tools": {"rules": [{"tool": "no", "action": "Block"}]}});
