@@ -2,7 +2,7 @@
 
 use std::str::FromStr;
 
-use anyhow::{Context, anyhow};
+use anyhow::Context;
 use k8s_openapi::api::authentication::v1::SelfSubjectReview;
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::Condition;
 use kube::api::{DeleteParams, ListParams, Patch, PatchParams, PostParams};
@@ -14,13 +14,13 @@ use remit_core::units::Duration;
 use remit_crds::kinds::{AgentReference, Everything, KillSwitch, KillSwitchSpec, KillTarget};
 use serde_json::json;
 
-use crate::cluster::ClusterArgs;
+use crate::cluster::{ClusterArgs, said};
 use crate::outcome::{Outcome, Output, print_json, print_line};
 
 const FORMS: &str = "NAMESPACE/AGENT, agentnamespace:NAME, principal:NAME or all";
 
 #[derive(Clone)]
-struct Target {
+pub(crate) struct Target {
     spec: KillTarget,
     /// Of the KillSwitch that this command makes for it.
     name: String,
@@ -75,23 +75,22 @@ pub(crate) struct KillArgs {
     timeout: Duration,
 }
 
-pub(crate) async fn kill(
-    KillArgs { shared, reason, timeout }: KillArgs,
-) -> anyhow::Result<Outcome> {
-    let ReviveArgs { target, cluster, output } = shared;
-    let client = cluster.client().await?;
-    let (api, user) = (Api::<KillSwitch>::all(client.clone()), whoami(client).await?);
+/// Makes a KillSwitch for a target, or finds one, and confirms it if it waits for a second person.
+pub(crate) async fn engage(
+    client: &Client,
+    target: Target,
+    reason: String,
+) -> anyhow::Result<KillSwitch> {
+    let (api, user) = (Api::<KillSwitch>::all(client.clone()), whoami(client.clone()).await?);
     let existing =
         aimed_at(&api, &target).await?.into_iter().max_by_key(|switch| switch.spec.holds());
-    let switch = match existing {
+    Ok(match existing {
         Some(switch) if switch.spec.holds() || switch.spec.requested_by.as_ref() == Some(&user) => {
             switch
         }
         Some(switch) => {
             let confirm = Patch::Merge(json!({"spec": {"confirmedBy": user}}));
-            api.patch(&switch.name_any(), &PatchParams::default(), &confirm)
-                .await
-                .map_err(refusal)?
+            api.patch(&switch.name_any(), &PatchParams::default(), &confirm).await.map_err(said)?
         }
         None => {
             let spec = KillSwitchSpec {
@@ -102,10 +101,18 @@ pub(crate) async fn kill(
             };
             api.create(&PostParams::default(), &KillSwitch::new(&target.name, spec))
                 .await
-                .map_err(refusal)?
+                .map_err(said)?
         }
-    };
+    })
+}
 
+pub(crate) async fn kill(
+    KillArgs { shared, reason, timeout }: KillArgs,
+) -> anyhow::Result<Outcome> {
+    let ReviveArgs { target, cluster, output } = shared;
+    let client = cluster.client().await?;
+    let switch = engage(&client, target, reason).await?;
+    let api = Api::<KillSwitch>::all(client);
     let (name, holds) = (switch.name_any(), switch.spec.holds());
     let is_enforced =
         |switch: &KillSwitch| enforced(switch).is_some_and(|condition| condition.status == "True");
@@ -116,7 +123,7 @@ pub(crate) async fn kill(
         // However the wait ends, the object says how things stand.
         drop(tokio::time::timeout(timeout.to_std(), settled).await);
     }
-    let switch = api.get(&name).await.map_err(refusal)?;
+    let switch = api.get(&name).await.map_err(said)?;
     let (done, sidecars) = (
         is_enforced(&switch),
         switch.status.as_ref().and_then(|status| status.sidecars).unwrap_or_default(),
@@ -151,14 +158,20 @@ pub(crate) async fn kill(
     Ok(if done && !stops_nobody { Outcome::Success } else { Outcome::Finding })
 }
 
+/// Deletes every KillSwitch with this target, and returns their names.
+pub(crate) async fn lift(client: &Client, target: &Target) -> anyhow::Result<Vec<String>> {
+    let api = Api::<KillSwitch>::all(client.clone());
+    let names: Vec<_> = aimed_at(&api, target).await?.iter().map(ResourceExt::name_any).collect();
+    for name in &names {
+        api.delete(name, &DeleteParams::default()).await.map_err(said)?;
+    }
+    Ok(names)
+}
+
 pub(crate) async fn revive(
     ReviveArgs { target, cluster, output }: ReviveArgs,
 ) -> anyhow::Result<Outcome> {
-    let api = Api::<KillSwitch>::all(cluster.client().await?);
-    let names: Vec<_> = aimed_at(&api, &target).await?.iter().map(ResourceExt::name_any).collect();
-    for name in &names {
-        api.delete(name, &DeleteParams::default()).await.map_err(refusal)?;
-    }
+    let names = lift(&cluster.client().await?, &target).await?;
     match (output.is_json(), names.is_empty()) {
         (true, _) => print_json(&json!({"lifted": names}))?,
         (false, true) => print_line(
@@ -179,24 +192,17 @@ fn enforced(switch: &KillSwitch) -> Option<&Condition> {
 }
 
 async fn aimed_at(api: &Api<KillSwitch>, target: &Target) -> anyhow::Result<Vec<KillSwitch>> {
-    let all = api.list(&ListParams::default()).await.map_err(refusal)?;
+    let all = api.list(&ListParams::default()).await.map_err(said)?;
     Ok(all.into_iter().filter(|switch| switch.spec.target == target.spec).collect())
 }
 
-async fn whoami(client: Client) -> anyhow::Result<String> {
+pub(crate) async fn whoami(client: Client) -> anyhow::Result<String> {
     let review = Api::all(client)
         .create(&PostParams::default(), &SelfSubjectReview::default())
         .await
-        .map_err(refusal)?;
+        .map_err(said)?;
     review
         .status
         .and_then(|status| status.user_info?.username)
         .context("the API server does not say who you are")
-}
-
-fn refusal(error: kube::Error) -> anyhow::Error {
-    match error {
-        kube::Error::Api(status) => anyhow!("{}", status.message),
-        other => anyhow!("cannot reach the cluster: {other}"),
-    }
 }
