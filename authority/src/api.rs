@@ -13,6 +13,7 @@ mod registry;
 mod revocations;
 mod routes;
 mod standing;
+mod timeline;
 pub(crate) mod trust;
 
 use std::sync::Arc;
@@ -94,6 +95,7 @@ fn declared() -> Routes {
         .merge(peers::routes())
         .merge(trust::routes())
         .merge(passports::routes())
+        .merge(timeline::routes())
         .merge(evidence::routes())
 }
 

@@ -15,6 +15,7 @@ pub(crate) mod passports;
 mod registry;
 mod sealing;
 mod search;
+pub(crate) mod timeline;
 pub(crate) mod trust;
 mod upkeep;
 mod writers;

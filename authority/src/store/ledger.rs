@@ -9,9 +9,9 @@ use serde::de::DeserializeOwned;
 use super::Store;
 use crate::refusal::Refusal;
 
-const DAY: i64 = 86_400;
+pub(super) const DAY: i64 = 86_400;
 /// Spending is counted until its whole bucket is a day old, so a window errs on the safe side by up to this.
-const BUCKET: i64 = 300;
+pub(super) const BUCKET: i64 = 300;
 /// A sidecar that holds anything, or is halted, draws well within this. What one holds after that counts as spent.
 const SILENCE: i64 = 120;
 /// A run that is still idle reports its totals again, and must not be charged for them twice.
