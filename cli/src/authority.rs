@@ -54,6 +54,7 @@ impl Scope {
     }
 }
 
+#[derive(Clone)]
 pub(crate) struct Authority {
     pub(crate) client: Client,
     /// The namespace that Remit is installed in.
@@ -82,12 +83,16 @@ impl AuthorityArgs {
         Ok(Authority { token: Some(token), ..public })
     }
 
-    pub(crate) async fn as_auditor(
-        &self,
-        Scope { namespace, all_namespaces }: &Scope,
-    ) -> anyhow::Result<Authority> {
-        let public = self.public().await?;
-        let (client, remit) = (&public.client, public.remit.as_str());
+    pub(crate) async fn as_auditor(&self, scope: &Scope) -> anyhow::Result<Authority> {
+        self.public().await?.auditing(scope).await
+    }
+}
+
+impl Authority {
+    /// The same cluster, with a new token for a scope's records.
+    pub(crate) async fn auditing(self, scope: &Scope) -> anyhow::Result<Self> {
+        let Scope { namespace, all_namespaces } = scope;
+        let (client, remit) = (&self.client, self.remit.as_str());
         let current =
             Some(client.default_namespace()).filter(|current| !all_namespaces && *current != remit);
         // A team has its namespace's auditor. Remit's own also reaches namespaces that have since been deleted.
@@ -100,7 +105,7 @@ impl AuthorityArgs {
             },
             None => (auditor_token(client, remit).await?, None),
         };
-        Ok(Authority { token: Some(token), namespace: only, ..public })
+        Ok(Self { token: Some(token), namespace: only, ..self })
     }
 }
 

@@ -160,7 +160,7 @@ spec:
         }
         writeln!(
             out,
-            "  # Before Enforce, list each upstream here and allow it in the Agent.\n  # upstreams:"
+            "  # Before Enforce, list each upstream here and allow it in the Agent, or let remit learn do so.\n  # upstreams:"
         )?;
         let example = self.addresses.is_empty().then_some("https://tools.example");
         for (i, address) in self.addresses.iter().map(String::as_str).chain(example).enumerate() {

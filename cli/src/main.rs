@@ -8,6 +8,7 @@ mod check;
 mod cluster;
 mod completion;
 mod conditions;
+mod console;
 mod diff;
 mod evidence;
 mod explain;
@@ -16,6 +17,7 @@ mod import;
 mod init;
 mod key;
 mod kill;
+mod learn;
 mod manifests;
 mod moment;
 mod outcome;
@@ -60,6 +62,8 @@ enum Command {
     Test(test::Args),
     /// Print manifests for an AIP policy or an ADL passport
     Import(import::Args),
+    /// Print the narrowest mandate, with budgets and missing upstreams, that covers what an agent did
+    Learn(learn::Args),
     /// Govern an MCP server, or run an Agent's bundle, on this machine
     Proxy(proxy::Args),
     /// Make a key for an agent that signs its own tokens
@@ -95,6 +99,8 @@ enum Command {
     /// Work with Agent Trust Negotiation's documents
     #[command(subcommand)]
     Atn(atn::Command),
+    /// Serve the web console on localhost, acting as the kubeconfig's user
+    Console(console::Args),
     /// Run the operator, which reconciles Remit's objects and issues SVIDs
     Operator(roles::OperatorArgs),
     /// Run the admission webhook
@@ -114,6 +120,7 @@ impl Command {
             Self::Diff(args) => diff::run(args),
             Self::Test(args) => test::run(args),
             Self::Import(args) => import::run(args),
+            Self::Learn(args) => learn::run(args).await,
             Self::Proxy(args) => proxy::run(args).await,
             Self::Key(command) => key::run(command),
             Self::Register(args) => key::register(args).await,
@@ -130,6 +137,7 @@ impl Command {
             Self::Evidence(args) => evidence::run(args).await,
             Self::History(args) => history::run(args).await,
             Self::Atn(command) => atn::run(command),
+            Self::Console(args) => console::run(args).await,
             Self::Operator(args) => roles::operator(args).await,
             Self::Webhook(args) => roles::webhook(args).await,
             Self::Authority(args) => roles::authority(args).await,

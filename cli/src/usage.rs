@@ -69,7 +69,7 @@ fn rows(Balance { account, spent, held }: &Balance) -> impl Iterator<Item = [Str
     })
 }
 
-fn to_json(Balance { account, spent, held }: &Balance) -> Value {
+pub(crate) fn to_json(Balance { account, spent, held }: &Balance) -> Value {
     let budget = |dimension: Dimension| {
         let ([spent, held], cap) = (
             [spent, held].map(|amounts| dimension.in_units(amounts.get(dimension))),

@@ -10,6 +10,7 @@ mod main_job;
 mod metrics;
 mod namespace;
 mod probe;
+mod recorder;
 mod tickets;
 mod wait;
 
@@ -19,6 +20,7 @@ pub use self::main_job::main_job;
 pub use self::metrics::Metrics;
 pub use self::namespace::{Namespace, unique};
 pub use self::probe::Probe;
+pub use self::recorder::Recorder;
 pub use self::tickets::Tickets;
 pub use self::wait::eventually;
 

@@ -111,6 +111,19 @@ impl Namespace {
         })
     }
 
+    /// A kubeconfig that acts here as `user`, who is given a ClusterRole in this namespace alone.
+    pub fn kubeconfig_of(&self, user: &str, role: &str) -> tempfile::NamedTempFile {
+        let binding =
+            ["create", "rolebinding", &unique(role), "--clusterrole", role, "--user", user];
+        self.kubectl(&binding).success();
+        let mut config = kubectl(&["config", "view", "--minify", "--flatten", "-o", "json"]).json();
+        config["users"][0]["user"]["as"] = json!(user);
+        config["contexts"][0]["context"]["namespace"] = json!(self.name);
+        let file = tempfile::NamedTempFile::new().expect("a temporary file");
+        std::fs::write(&file, config.to_string()).expect("the file can be written");
+        file
+    }
+
     fn print_state(&self) {
         let remit_logs = [
             "logs",

@@ -28,4 +28,5 @@ pub use gate::{Gate, Setup, empty_bundle};
 pub use inbound::{Door, Guarded};
 pub use listen::{Issuer, Server, Shortcuts};
 pub use mcp::{is_housekeeping, stdio};
+pub use rest::lenient_reading;
 pub use upstream::Lookup;

@@ -130,7 +130,7 @@ pub(crate) fn admit_housekeeping(
 }
 
 /// How a server reads the path if it decodes slashes and drops `;parameters`, where that differs.
-fn lenient_reading(action: &str) -> Option<String> {
+pub fn lenient_reading(action: &str) -> Option<String> {
     let slashes = ["%2F", "%2f", "%5C", "%5c", "\\"]
         .iter()
         .fold(action.to_owned(), |path, slash| path.replace(slash, "/"));

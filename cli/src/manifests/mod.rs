@@ -18,9 +18,7 @@ mod yaml;
 pub(crate) use files::read_text;
 pub(crate) use objects::{DefaultNamespace, snapshot};
 use outline::{Node, Outline};
-pub(crate) use write::print;
-#[cfg(test)]
-pub(crate) use write::to_yaml;
+pub(crate) use write::{print, to_yaml};
 
 const MAX_DEPTH: usize = 100;
 

@@ -1,0 +1,37 @@
+//! What a person must know before committing a proposal.
+
+use std::fmt::Display;
+
+use serde::Serialize;
+
+/// How many of a list are named in one sentence.
+const EXAMPLES: usize = 3;
+const MAX_EXAMPLE_CHARS: usize = 80;
+
+#[derive(Default, Serialize)]
+pub(super) struct Notes {
+    /// Calls that were let through, and that Enforce will refuse even with the proposal.
+    pub(super) refused: Vec<String>,
+    /// What the records cannot tell, and where the proposal is wider than they are.
+    pub(super) review: Vec<String>,
+}
+
+/// `1 call`, `2 calls`.
+pub(super) fn counted(count: u64, noun: &str) -> String {
+    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
+}
+
+/// The first few, and a count of the rest.
+pub(super) fn examples<T: Display>(items: impl IntoIterator<Item = T>) -> String {
+    let short = |item: T| {
+        let text = item.to_string();
+        let more = text.chars().nth(MAX_EXAMPLE_CHARS).map(|_| '…');
+        text.chars().take(MAX_EXAMPLE_CHARS).chain(more).collect::<String>()
+    };
+    let mut items = items.into_iter();
+    let shown: Vec<_> = items.by_ref().take(EXAMPLES).map(short).collect();
+    match items.count() {
+        0 => shown.join(", "),
+        more => format!("{} and {more} more", shown.join(", ")),
+    }
+}
