@@ -90,6 +90,7 @@ async function read(page) {
   await page.keyboard.press("/");
   await page.keyboard.type(namespace);
   await see(page, "tbody tr", agent, "Enforced", "L2", "$0.021 of $0.10");
+  await see(page, "tbody tr .trust", /^\d+ at L2$/);
   await inspect(page, "agents");
 
   await press(page, "link", agent);
