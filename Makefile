@@ -50,4 +50,5 @@ bench: ## Benchmarks, on a release build
 	cargo build --locked --release
 	@e2e/bench-audit
 	@python3 e2e/programs/atn_bench.py $(CURDIR)/target/release/remit
+	cargo test --locked --release -p remit-authority --lib payments::tests::bench -- --ignored --nocapture --test-threads 1
 	@e2e/run bench

@@ -8,6 +8,7 @@ pub(crate) mod evidence;
 mod holds;
 mod openapi;
 mod passports;
+mod payments;
 mod peers;
 mod registry;
 mod revocations;
@@ -63,6 +64,7 @@ pub(crate) struct Authority {
     pub(crate) spending: Spending,
     pub(crate) atn: Arc<crate::atn::Negotiator>,
     pub(crate) trust: crate::trust::Trust,
+    pub(crate) payments: crate::payments::Payments,
     pub(crate) namespace: String,
     pub(crate) shutdown: CancellationToken,
 }
@@ -96,6 +98,7 @@ fn declared() -> Routes {
         .merge(trust::routes())
         .merge(passports::routes())
         .merge(timeline::routes())
+        .merge(payments::routes())
         .merge(evidence::routes())
 }
 
@@ -174,6 +177,7 @@ async fn lease(
         oidc::tokens(&authority.store.es256(Purpose::Oidc), &issuer, subject, &caller.agent_id)
     };
     let key = ask.attp_key;
+    authority.leases.in_force(&caller.agent).inspect(|it| authority.payments.gates.prepare(it));
     let renewal = authority.leases.renew(caller.id, caller.agent.clone(), ask, tokens);
     let mut answer =
         authority.shutdown.run_until_cancelled(renewal).await.ok_or(Refusal::OutOfSync)??;

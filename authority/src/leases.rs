@@ -268,6 +268,24 @@ impl Leases {
         }
     }
 
+    /// An Agent's bundle in force, but only while the operator would have told of a kill.
+    pub(crate) fn vouched_for(&self, agent: &AgentName) -> Result<Arc<Bundle>, Refusal> {
+        self.table.lock().in_sync()?;
+        self.in_force(agent)
+            .ok_or_else(|| Refusal::NotFound(format!("Agent {agent} does not exist")))
+    }
+
+    /// The bundle in force of the principal's Agent with the highest clearance.
+    pub(crate) fn most_trusted(&self, principal: &str) -> Option<Arc<Bundle>> {
+        let theirs = |published: &watch::Sender<Published>| {
+            let published = published.borrow();
+            let bundle = &published.terms()?.in_force;
+            (bundle.principal == principal && bundle.unresolved.is_none())
+                .then(|| Arc::clone(bundle))
+        };
+        self.table.lock().agents.values().filter_map(theirs).max_by_key(|bundle| bundle.clearance)
+    }
+
     pub(crate) fn release(&self, id: Uuid) {
         self.table.lock().sidecars.remove(&id);
     }

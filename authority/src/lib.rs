@@ -16,6 +16,7 @@ mod leases;
 mod local;
 mod metrics;
 mod oidc;
+mod payments;
 mod refusal;
 mod spending;
 mod store;
@@ -49,6 +50,7 @@ pub async fn run(config: Config) -> anyhow::Result<()> {
     let atn = atn::Negotiator::open(&store, &registry)?;
     let authority = Arc::new(api::Authority {
         atn: atn.clone(),
+        payments: payments::Payments::new(&store, &registry)?,
         directory: directory::Directory::default(),
         store,
         leases: leases::Leases::new(),

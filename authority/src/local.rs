@@ -77,6 +77,15 @@ impl Local {
         Ok(State::existing(state_dir)?.store.balances(jiff::Timestamp::now().as_second())?)
     }
 
+    pub fn cashier(&self) -> anyhow::Result<Arc<dyn remit_transport::cashier::Cashier>> {
+        Ok(Arc::new(crate::payments::Payments::new(&self.store, &prometheus::Registry::new())?))
+    }
+
+    /// What the proxies of `state_dir` have paid in the last 24 hours.
+    pub fn purses(state_dir: &Path) -> anyhow::Result<Vec<remit_core::payment::Purse>> {
+        Ok(State::existing(state_dir)?.store.purses(jiff::Timestamp::now())?)
+    }
+
     pub fn holds(&self) -> Arc<dyn Holds> {
         self.holds.clone()
     }

@@ -2,6 +2,7 @@
 
 mod agents;
 mod atn;
+mod batch;
 mod chains;
 #[cfg(test)]
 mod evidence_tests;
@@ -12,6 +13,7 @@ mod ledger;
 mod log;
 mod nonces;
 pub(crate) mod passports;
+pub(crate) mod payments;
 mod registry;
 mod sealing;
 mod search;
@@ -34,6 +36,7 @@ use tokio::sync::{OwnedRwLockReadGuard, RwLock};
 
 pub(crate) use self::agents::Registered;
 pub(crate) use self::atn::AtnWrite;
+pub(crate) use self::batch::Batch;
 pub(crate) use self::chains::Chain;
 pub(crate) use self::registry::Sidecar;
 pub(crate) use self::writers::Writers;
@@ -47,6 +50,7 @@ const MIGRATIONS: [&str; 1] = [concat!(
     include_str!("store/nonces.sql"),
     include_str!("store/atn.sql"),
     include_str!("store/trust.sql"),
+    include_str!("store/payments.sql"),
     include_str!("store/evidence.sql")
 )];
 

@@ -5,6 +5,7 @@ use remit_core::{
     dlp::{DlpRule, DlpScope},
     mandate::Mode,
     pattern::{Glob, Grant},
+    payment::Gate,
     policy::{ArgumentRule, PolicySpec, Rate, ToolAction, ToolRule},
     source::Sourced,
 };
@@ -30,6 +31,7 @@ pub(crate) enum Test {
     ProtectedPath(String),
     Dlp(DlpRule),
     AskWhen(Trigger, ApprovalSettings),
+    Gate(Gate),
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -48,7 +50,10 @@ pub(crate) fn of(agent: &ResolvedAgent) -> Vec<Sourced<Condition>> {
             rule.clone(),
         )
     });
-    attestations.chain(agent.policies.iter().flat_map(of_policy)).collect()
+    let gates = agent.gates.iter().filter(|_| agent.can_pay()).map(|Sourced { value, rule }| {
+        Sourced::new(Condition { test: Test::Gate(value.clone()), enforced: true }, rule.clone())
+    });
+    attestations.chain(agent.policies.iter().flat_map(of_policy)).chain(gates).collect()
 }
 
 fn of_policy(policy: &Sourced<PolicySpec>) -> Vec<Sourced<Condition>> {
@@ -99,6 +104,7 @@ impl Test {
             Self::ProtectedPath(_) => "tools.protectedPaths",
             Self::Dlp(_) => "dlp",
             Self::AskWhen(..) => "askWhen",
+            Self::Gate(_) => "gates",
         }
     }
 }
@@ -114,6 +120,7 @@ impl fmt::Display for Condition {
             }
             Test::Tool { tool, upstream: None, demand } => write!(f, "{tool}: {demand}"),
             Test::ProtectedPath(path) => f.write_str(path),
+            Test::Gate(gate) => f.write_str(&compact(gate)),
             Test::AskWhen(trigger, approval) => {
                 write!(f, "{}: Ask {}", compact(trigger), compact(approval))
             }

@@ -1,14 +1,18 @@
-//! `remit usage`: what each Agent and AgentNamespace has spent in the last 24 hours, against its caps.
+//! `remit usage`: what each Agent and AgentNamespace has spent and paid in the last 24 hours, against its caps.
 
+use std::collections::BTreeMap;
 use std::path::PathBuf;
 
 use remit_authority::Local;
-use remit_core::budget::{Balance, Dimension};
+use remit_core::budget::{Account, Amounts, Balance, Dimension};
+use remit_core::payment::Purse;
 use serde_json::{Value, json};
 
 use crate::authority::{AuthorityArgs, Scope};
 use crate::outcome::{Outcome, Output, print_json, print_line};
 use crate::table;
+
+const PAYMENTS: &str = "paymentsUSD";
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
@@ -24,27 +28,29 @@ pub(crate) struct Args {
 }
 
 pub(crate) async fn run(Args { state, authority, scope, output }: Args) -> anyhow::Result<Outcome> {
-    let balances = match state {
-        Some(dir) => Local::balances(&dir)?,
+    let (balances, purses) = match state {
+        Some(dir) => (Local::balances(&dir)?, Local::purses(&dir)?),
         None => {
             let authority = authority.as_auditor(&scope).await?;
-            let mut all: Vec<Balance> = authority.json("usage", ()).await?;
-            all.retain(|balance| {
-                authority
-                    .namespace
-                    .as_deref()
-                    .is_none_or(|only| balance.account.namespace() == only)
-            });
-            all
+            let wanted = |namespace: Option<&str>| {
+                authority.namespace.as_deref().is_none_or(|only| namespace == Some(only))
+            };
+            let mut balances: Vec<Balance> = authority.json("usage", ()).await?;
+            let mut purses: Vec<Purse> = authority.json("usage/payments", ()).await?;
+            balances.retain(|balance| wanted(Some(balance.account.namespace())));
+            purses.retain(|purse| wanted(purse.namespace()));
+            (balances, purses)
         }
     };
     if output.is_json() {
-        print_json(&balances.iter().map(to_json).collect::<Value>())?;
-    } else if balances.is_empty() {
+        print_json(&all_to_json(&balances, &purses))?;
+    } else if balances.is_empty() && purses.is_empty() {
         print_line("Nothing was spent in the last 24 hours.")?;
     } else {
-        let heading = ["OWNER", "BUDGET", "SPENT", "HELD", "CAP", "SET BY"].map(String::from);
-        let rows: Vec<_> = [heading].into_iter().chain(balances.iter().flat_map(rows)).collect();
+        let mut rows: Vec<_> =
+            balances.iter().flat_map(rows).chain(purses.iter().map(payments_row)).collect();
+        rows.sort_by(|[a, ..], [b, ..]| a.cmp(b));
+        rows.insert(0, ["OWNER", "BUDGET", "SPENT", "HELD", "CAP", "SET BY"].map(String::from));
         print_line(table::render("", &rows))?;
     }
     Ok(Outcome::Success)
@@ -67,6 +73,31 @@ fn rows(Balance { account, spent, held }: &Balance) -> impl Iterator<Item = [Str
             rule,
         ]
     })
+}
+
+fn payments_row(Purse { owner, paid, cap }: &Purse) -> [String; 6] {
+    let [cap, rule] = cap.as_ref().map_or(["-", "-"].map(String::from), |cap| {
+        [cap.value.to_string(), cap.rule.object.to_string()]
+    });
+    [owner.clone(), PAYMENTS.into(), paid.to_string(), "0".into(), cap, rule]
+}
+
+/// An object for each owner. One that has paid in the last day also has its payments.
+fn all_to_json(balances: &[Balance], purses: &[Purse]) -> Vec<Value> {
+    let mut owners: BTreeMap<_, _> =
+        balances.iter().map(|it| (&it.account.owner, to_json(it))).collect();
+    for Purse { owner, paid, cap } in purses {
+        let account = Account { owner: owner.clone(), caps: Vec::new() };
+        let unspent = || to_json(&Balance { account, spent: Amounts::NONE, held: Amounts::NONE });
+        let (limit, rule) = cap.as_ref().map(|cap| (cap.value, cap.rule.to_string())).unzip();
+        if let Some(budgets) = owners.entry(owner).or_insert_with(unspent).as_object_mut() {
+            budgets.insert(
+                PAYMENTS.into(),
+                json!({"spent": paid, "held": 0, "cap": limit, "rule": rule}),
+            );
+        }
+    }
+    owners.into_values().collect()
 }
 
 pub(crate) fn to_json(Balance { account, spent, held }: &Balance) -> Value {

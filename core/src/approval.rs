@@ -31,6 +31,9 @@ pub struct Trigger {
     /// The session's model calls have cost more than this many dollars.
     #[serde(rename = "costUSDOver", skip_serializing_if = "Option::is_none")]
     pub cost_over: Option<crate::units::Usd>,
+    /// The call pays more than this many dollars.
+    #[serde(rename = "paymentUSDOver", skip_serializing_if = "Option::is_none")]
+    pub payment_over: Option<crate::units::Usd>,
     /// The action touches data of this class, or a more sensitive one.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub data_at_least: Option<DataClass>,

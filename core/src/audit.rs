@@ -112,6 +112,9 @@ pub struct Entry {
     /// The `session_id` of the ATN receipt that the call was held to.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub agreement: Option<String>,
+    /// Of the call's ATTP envelope.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub action_id: Option<Uuid>,
 }
 
 /// A call to a served port.

@@ -9,6 +9,7 @@ use crate::{
     clearance::Clearance,
     conduct::Conduct,
     mandate::{Chain, Mode},
+    payment::{Controls, Jurisdiction},
     policy::PolicySpec,
     signed::Document,
     source::Sourced,
@@ -30,6 +31,8 @@ pub struct Bundle {
     pub spiffe_id: String,
     /// Who answers for the agent.
     pub principal: String,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub jurisdiction: Option<Jurisdiction>,
     pub clearance: Clearance,
     #[serde(default, skip_serializing_if = "crate::trust::Basis::is_empty")]
     pub trust: crate::trust::Basis,
@@ -54,6 +57,9 @@ pub struct Bundle {
     /// The Governor's, which come before the built-in ones.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub prices: Vec<Price>,
+    /// Set if an upstream that it can reach takes payments.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub payments: Option<Controls>,
     #[serde(default, skip_serializing_if = "Conduct::is_empty")]
     pub conduct: Conduct,
     /// Set only when it is not the sidecar.

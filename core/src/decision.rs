@@ -9,6 +9,7 @@ mod arguments;
 mod asks;
 mod delegation;
 mod paths;
+mod payments;
 mod rates;
 mod rules;
 mod session;
@@ -142,6 +143,7 @@ impl Judge<'_> {
         if housekeeping {
             return Ok(());
         }
+        verdict.payments = self.payments(call)?;
         self.gather_asks(call, usage.cost(), approved, verdict);
         self.admit(call, usage, approved, verdict)
     }
@@ -187,6 +189,9 @@ impl Judge<'_> {
     /// Whether a mandate or a rule looks an argument up by its name.
     pub fn names_arguments(&self, upstream: &Upstream, action: &Action<'_>) -> bool {
         action.names().any(|name| upstream.classify(name).resource.is_some())
+            || action.names().any(|name| {
+                upstream.takes_payments() && upstream.payment_classes(name).next().is_some()
+            })
             || self.policies().any(|(policy, _)| rules::names_arguments(policy, upstream, action))
     }
 

@@ -127,6 +127,17 @@ pub enum Event {
         /// As it stood afterwards.
         trust: crate::trust::TrustStatus,
     },
+    /// A payment, or another call to an upstream that asserts ATTP.
+    Envelope(Box<crate::payment::Decided>),
+    /// An upstream carried one out.
+    Receipt {
+        receipt: Value,
+    },
+    /// One was not carried out, and no longer counts against any limit.
+    Release {
+        action_id: String,
+        outcome: crate::payment::Outcome,
+    },
     /// A kind that a later version writes. It is proved like any other.
     #[serde(other)]
     Unknown,

@@ -21,6 +21,7 @@ pub mod evidence;
 pub mod mandate;
 pub mod messages;
 pub mod pattern;
+pub mod payment;
 pub mod pod;
 pub mod policy;
 pub mod probe;

@@ -115,6 +115,15 @@ reasons! {
     AtnRejected = 17, 403, "The peer rejected the handshake, and gave no finer reason.";
     AtnSessionEnded = 17, 401, "The ATN session is unknown, expired, revoked or past a bound.";
     AtnOutsideScope = 1, 403, "The call is outside the agreed scope.";
+    InvalidPayment = 2, 400, "A payment's amount, counterparty or jurisdiction is missing or unusable.";
+    SanctionsMatch = 17, 403, "A payment's counterparty resembles a name on a sanctions list.";
+    GateDenied = 17, 403, "A jurisdiction or webhook gate denies the payment.";
+    GateFailed = 99, 503, "A gate cannot judge the payment.";
+    TrustInsufficient = 17, 403, "The agent's clearance allows no payments.";
+    PaymentLimit = 17, 403, "The payment is over a limit for one action, a day or the principal.";
+    EnvelopeReplayed = 4, 403, "The authority has seen the action's envelope before.";
+    EnvelopeStale = 5, 403, "The sidecar's clock is over 5 minutes from the authority's.";
+    PaymentUnavailable = 99, 503, "The authority cannot take the action's envelope just now.";
     CredentialMissing = 17, 403, "The upstream's credential is absent or unusable.";
     ResponseTooLarge = 17, 403, "The response is over a size limit.";
     MalformedResponse = 99, 502, "A response that must be inspected is unreadable.";
@@ -133,8 +142,12 @@ impl Reason {
     pub fn attp_code(self) -> Option<Code> {
         Some(match self {
             Self::Killed => Code::KillSwitchActive,
-            Self::TokenReplayed => Code::NonceReplay,
-            Self::TokenStale => Code::TimestampExpired,
+            Self::TokenReplayed | Self::EnvelopeReplayed => Code::NonceReplay,
+            Self::TokenStale | Self::EnvelopeStale => Code::TimestampExpired,
+            Self::SanctionsMatch => Code::SanctionsMatch,
+            Self::GateDenied | Self::GateFailed => Code::GateDeny,
+            Self::PaymentLimit => Code::ActionLimit,
+            Self::TrustInsufficient => Code::TrustInsufficient,
             Self::EffectsExceeded | Self::DataExceeded => Code::TrustInsufficient,
             Self::RateLimited | Self::BudgetExhausted => Code::ActionLimit,
             _ => return None,

@@ -53,7 +53,7 @@ impl fmt::Display for Rule {
 }
 
 /// A value and the rule that set it.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, schemars::JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Sourced<T> {
     pub value: T,

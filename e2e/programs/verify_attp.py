@@ -1,7 +1,8 @@
-"""Verifies what Remit signs for ATTP, from docs/trust.md alone and sharing no code with Remit.
+"""Verifies what Remit signs for ATTP, from docs/trust.md and docs/payments.md alone and sharing no code with Remit.
 
 verify_attp.py passport AUTHORITY.json < PASSPORT
 verify_attp.py request AUTHORITY.json [ROOTS.pem] < {"method": ..., "path": ..., "headers": {...}, "body": ...}
+verify_attp.py receipt AUTHORITY.json < RECEIPT
 
 AUTHORITY.json is /.well-known/attp-trust. With ROOTS.pem, the request's SVID must chain to one of them.
 Prints what it has verified, or exits 1 with the reason.
@@ -52,11 +53,22 @@ def check_seal(key: ec.EllipticCurvePublicKey, sealed: Document, what: str) -> N
     check_signature(key, signed, sealed["signature"], what)
 
 
+def from_jwk(key: Document) -> ec.EllipticCurvePublicKey:
+    x, y = (int.from_bytes(base64.urlsafe_b64decode(key[name] + "=")) for name in "xy")
+    return ec.EllipticCurvePublicNumbers(x, y, ec.SECP256R1()).public_key()
+
+
+def from_spki(text: str) -> ec.EllipticCurvePublicKey:
+    key = load_der_public_key(base64.b64decode(text))
+    if not isinstance(key, ec.EllipticCurvePublicKey) or key.curve.name != "secp256r1":
+        sys.exit("the key is not P-256")
+    return key
+
+
 def authority_key(authority: Document, sealed: Document) -> ec.EllipticCurvePublicKey:
     for key in authority["keys"]:
         if key["kid"] == sealed["keyId"]:
-            x, y = (int.from_bytes(base64.urlsafe_b64decode(key[name] + "=")) for name in "xy")
-            return ec.EllipticCurvePublicNumbers(x, y, ec.SECP256R1()).public_key()
+            return from_jwk(key)
     sys.exit("the Trust Authority has no such key")
 
 
@@ -66,10 +78,7 @@ def agent_key(authority: Document, passport: Document) -> ec.EllipticCurvePublic
     require((passport["issuer"], passport["protocolVersion"]) == (authority["issuer"], "1.0"), "another issuer")
     der = base64.b64decode(passport["publicKey"])
     require(hashlib.sha256(der).hexdigest() == passport["publicKeyHash"], "publicKeyHash is another key's")
-    key = load_der_public_key(der)
-    if not isinstance(key, ec.EllipticCurvePublicKey) or key.curve.name != "secp256r1":
-        sys.exit("the key is not P-256")
-    return key
+    return from_spki(passport["publicKey"])
 
 
 def check_passport(authority: Document, passport: Document) -> Document:
@@ -116,7 +125,22 @@ def check_request(authority: Document, request: Document, roots: str | None = No
     return passport
 
 
-CHECKS: dict[str, Callable[..., Document]] = {"passport": check_passport, "request": check_request}
+def check_receipt(authority: Document, receipt: Document) -> Document:
+    signer, envelope, link = from_spki(receipt["authorityKey"]), receipt["envelope"], receipt["chain"]
+    require(signer in map(from_jwk, authority["keys"]), "the Trust Authority has no such key")
+    check_seal(signer, receipt, "the receipt")
+    check_seal(from_spki(receipt["agentKey"]), envelope, "the envelope")
+    previous = bytes.fromhex(link["previousHash"])
+    require(hashlib.sha256(previous + canonical(envelope)).hexdigest() == link["hash"], "the link is another's")
+    require((link["position"] == 1) == (previous == hashlib.sha256(b"ATTP-GENESIS").digest()), "a wrong genesis")
+    return receipt
+
+
+CHECKS: dict[str, Callable[..., Document]] = {
+    "passport": check_passport,
+    "request": check_request,
+    "receipt": check_receipt,
+}
 
 if __name__ == "__main__":
     kind, authority_file, *more = sys.argv[1:]

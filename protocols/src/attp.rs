@@ -1,9 +1,11 @@
 //! The Agent Trust Transport Protocol: P-256 signatures over canonical JSON, passports, and signed requests.
 
+mod envelope;
 mod key;
 mod passport;
 mod request;
 
+pub use envelope::{Compliance, Envelope, Link, Receipt};
 pub use key::{PublicKey, SigningKey, Unsigned, keys_in, seal_with};
 pub use passport::{Papers, Passport};
 pub use request::{

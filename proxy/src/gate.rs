@@ -9,6 +9,8 @@ mod record;
 mod seat;
 mod served;
 mod sessions;
+mod slip;
+mod till;
 mod tokens;
 mod visit;
 mod wallet;
@@ -29,6 +31,7 @@ use remit_core::decision::{Judge, Refusal, Usage};
 use remit_core::mandate::Mode;
 use remit_core::reason::Reason;
 use remit_transport::audit::AuditLog;
+use remit_transport::cashier::Cashier;
 use remit_transport::holds::Holds;
 use remit_transport::ledger::Ledger;
 use remit_transport::registry::Registry;
@@ -60,6 +63,7 @@ pub struct Setup {
     pub initial_mode: Mode,
     pub audit: AuditLog,
     pub ledger: Arc<dyn Ledger>,
+    pub cashier: Arc<dyn Cashier>,
     /// Where sessions are kept across a restart. Without it, each run starts new ones.
     pub sessions: Option<PathBuf>,
     pub holds: Arc<dyn Holds>,
@@ -83,6 +87,7 @@ pub struct Gate {
     usage: Usage,
     sessions: Sessions,
     wallet: Wallet,
+    slips: slip::Slips,
     started: Instant,
     replays: tokens::Replays,
     knocks: served::Knocks,
@@ -127,6 +132,7 @@ impl Gate {
             metrics: Metrics::new(registry)?,
             knocks: served::Knocks::default(),
             usage: Usage::default(),
+            slips: slip::Slips::default(),
             started: Instant::now(),
             waiting: Semaphore::new(hold::MAX_WAITING),
             edition: Mutex::new(Arc::new(edition)),
@@ -258,6 +264,8 @@ pub fn empty_bundle(mode: Mode) -> Bundle {
         revision: 0,
         spiffe_id: String::new(),
         principal: String::new(),
+        jurisdiction: None,
+        payments: None,
         clearance: Clearance::L0,
         trust: Default::default(),
         mode,

@@ -7,6 +7,7 @@ use bytes::Bytes;
 use http::Method;
 use remit_core::decision::{Action, Arguments, Call, Refusal};
 use remit_core::dlp::Scan;
+use remit_core::payment::Outcome;
 use remit_core::reason::Reason;
 use remit_protocols::aip::arguments_hash;
 use remit_protocols::json::{Json, quote, unescape};
@@ -62,6 +63,10 @@ pub(crate) async fn call(mut visit: Visit, mut head: Head, body: Body) -> Answer
             Reason::DlpBlocked,
             "a DLP rule matches a part of the operation that cannot be redacted",
         );
+        calls
+            .iter()
+            .flat_map(|call| &call.slip)
+            .for_each(|slip| slip.conclude(Some(Outcome::Unsent)));
         return Err(visit.terms.refuse(&calls.first().cloned().unwrap_or_default(), why));
     }
     let body = head.whole(body);

@@ -7,6 +7,7 @@ use remit_core::audit::sha256_hex;
 use remit_core::catalogue::{Assertion, Upstream};
 use remit_core::decision::{Action, Arguments, Call, Refusal};
 use remit_core::dlp::{DlpScope, Scan};
+use remit_core::payment::UNNAMED_BODY;
 use remit_protocols::aip::arguments_hash;
 use remit_protocols::json::Json;
 use serde_json::{Value, json};
@@ -180,7 +181,7 @@ fn argument_parts<'a>(
         made.push(fields(body)?);
     } else if json.is_none() {
         // It has no named parts, but `strictArgs` must see it, and two such bodies are no loop.
-        made.push(json!({"(body)": sha256_hex(body)}).to_string());
+        made.push(json!({UNNAMED_BODY: sha256_hex(body)}).to_string());
     }
     let parts = made.iter().filter_map(|part| Json::parse(part.as_bytes()).ok()).chain(json);
     if parts.flat_map(Json::members).any(|(name, _)| name == "_method") {

@@ -37,6 +37,7 @@ pub async fn run(
             broker: Some(uplink.broker()),
             holds: uplink.holds(),
             ledger: uplink.ledger(),
+            cashier: uplink.cashier(),
             sessions: Some(Path::new(pod::STATE_DIR).join("sessions")),
             key,
             credentials: pod::CREDENTIALS_DIR.into(),

@@ -4,6 +4,7 @@ mod attp;
 mod form;
 mod head;
 mod hygiene;
+mod outcome;
 mod refusal;
 mod route;
 mod screen;
@@ -52,9 +53,15 @@ pub(crate) async fn answer(
         Ok(place) => {
             let fault = place.fault.clone().or_else(|| hygiene::check(&parts).err());
             let mut head = Head::new(parts, place);
-            match route::upstream_for(&terms, &head)
-                .and_then(|name| terms.visit(name, &head.origin.host))
+            let visit = route::upstream_for(&terms, &head)
+                .and_then(|name| terms.visit(name, &head.origin.host));
+            let is_judged =
+                visit.as_ref().is_some_and(|it| fault.is_none() || it.upstream().takes_payments());
+            if !is_judged && let Some(why) = route::disguised_payment(&terms, &head, fault.clone())
             {
+                return refusal::respond(protocol, &why);
+            }
+            match visit {
                 Some(visit) => {
                     protocol = visit.upstream().protocol;
                     let visit = visit.seated(&mut head.headers).negotiated().await;

@@ -7,6 +7,7 @@ pub mod admin;
 pub mod atn;
 pub mod audit;
 pub mod backoff;
+pub mod cashier;
 pub mod exchange;
 pub mod holds;
 pub mod journal;

@@ -12,7 +12,7 @@ use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::server::WebPkiClientVerifier;
 use rustls::{ClientConfig, RootCertStore, ServerConfig};
 
-use crate::lookup::Lookup;
+use crate::lookup::{Lookup, is_local};
 
 const RELOAD_EVERY: Duration = Duration::from_secs(2);
 
@@ -86,12 +86,34 @@ fn client_trusting(
 
 /// A client of another organisation's registry: TLS 1.3, and only `ca`, or without one the public roots.
 pub fn foreign_client(ca: Option<&str>) -> anyhow::Result<reqwest::Client> {
+    client_trusting(roots_or_public(ca)?, None, Lookup::default())
+}
+
+/// A client of a service that is none of Remit's, so it may know only TLS 1.2, or lie beyond a forward proxy.
+/// It follows no redirect, and each request sets its own timeout.
+pub fn outside_client(ca: Option<&str>, proxy: Option<String>) -> anyhow::Result<reqwest::Client> {
+    let tls = ClientConfig::builder_with_provider(provider())
+        .with_safe_default_protocol_versions()?
+        .with_root_certificates(roots_or_public(ca)?)
+        .with_no_client_auth();
+    let route =
+        move |url: &url::Url| proxy.clone().filter(|_| !url.host_str().is_none_or(is_local));
+    Ok(reqwest::Client::builder()
+        .tls_backend_preconfigured(tls)
+        .user_agent(concat!("remit/", env!("CARGO_PKG_VERSION")))
+        .proxy(reqwest::Proxy::custom(route))
+        .redirect(reqwest::redirect::Policy::none())
+        .connect_timeout(Duration::from_secs(10))
+        .build()?)
+}
+
+fn roots_or_public(ca: Option<&str>) -> anyhow::Result<RootCertStore> {
     static PUBLIC: LazyLock<RootCertStore> = LazyLock::new(|| {
         let mut roots = RootCertStore::empty();
         roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
         roots
     });
-    client_trusting(ca.map_or_else(|| Ok(PUBLIC.clone()), roots)?, None, Lookup::default())
+    ca.map_or_else(|| Ok(PUBLIC.clone()), roots)
 }
 
 /// A server's TLS set-up. New connections get the latest certificate.

@@ -27,6 +27,7 @@ use uuid::Uuid;
 
 pub use self::lease::{Lease, Standing};
 use crate::audit::AuditLog;
+use crate::cashier::Cashier;
 use crate::holds::Holds;
 use crate::ledger::Ledger;
 use crate::lookup::Lookup;
@@ -65,6 +66,7 @@ pub struct Uplink {
     broker: Arc<dyn crate::atn::Broker>,
     holds: Arc<dyn Holds>,
     ledger: Arc<dyn Ledger>,
+    cashier: Arc<dyn Cashier>,
     key: SigningKey,
     svids: Svids,
     directory: Arc<registry::Client>,
@@ -127,6 +129,7 @@ impl Uplink {
             audit,
             broker: holds.clone(),
             ledger: holds.clone(),
+            cashier: holds.clone(),
             holds,
             key,
             svids,
@@ -140,6 +143,10 @@ impl Uplink {
 
     pub fn audit(&self) -> AuditLog {
         self.audit.clone()
+    }
+
+    pub fn cashier(&self) -> Arc<dyn Cashier> {
+        self.cashier.clone()
     }
 
     pub fn ledger(&self) -> Arc<dyn Ledger> {

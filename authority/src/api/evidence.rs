@@ -92,6 +92,7 @@ async fn submit(
         | Event::Trust { .. }
         | Event::Approval { .. }
         | Event::Session(_) => false,
+        Event::Envelope(_) | Event::Receipt { .. } | Event::Release { .. } => false,
     };
     if !submissions.iter().all(may_say) {
         return Err(Refusal::Forbidden("that is for another part of Remit to record".into()));

@@ -54,6 +54,11 @@ impl Es256 {
         key_id(self.0.public_key().as_ref())
     }
 
+    /// The uncompressed point.
+    pub(crate) fn public(&self) -> &[u8] {
+        self.0.public_key().as_ref()
+    }
+
     /// `r` and then `s`, as JWS writes them.
     pub(crate) fn sign(&self, message: &[u8]) -> Option<[u8; 64]> {
         self.0.sign(&SystemRandom::new(), message).ok()?.as_ref().try_into().ok()

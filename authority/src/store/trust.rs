@@ -130,7 +130,6 @@ pub(super) fn note_calls(
 }
 
 /// Puts a payment that has been decided to the anomaly rules. It is `counted` unless it was refused.
-#[cfg_attr(not(test), expect(dead_code))]
 pub(super) fn note_payment(
     db: &Connection,
     agent: &AgentName,

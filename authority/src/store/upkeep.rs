@@ -29,6 +29,7 @@ impl Store {
             self.pseudonymise(audit)?;
             self.write(|db| expire_evidence(db, compliance))?;
         }
+        self.write(|db| super::payments::expire(db, now))?;
         let crowded = "SELECT sidecar FROM segments WHERE length(signature) > 0 GROUP BY sidecar HAVING count(*) > ?";
         for sidecar in self.sidecars_where(crowded, WORTH_MERGING)? {
             while self.write(|db| merge(db, &sidecar, ago(SETTLED)))? {}

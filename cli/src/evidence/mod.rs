@@ -46,7 +46,7 @@ enum Command {
         #[command(flatten)]
         authority: AuthorityArgs,
     },
-    /// Check an export, an enforcement record, a passport or a checkpoint, offline
+    /// Check an export, an enforcement record, a receipt, a passport or a checkpoint, offline
     Verify(verify::Args),
     /// Print an agent's signed ADL passport
     Passport {

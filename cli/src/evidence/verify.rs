@@ -37,7 +37,7 @@ pub(super) const MAX_LINE: u64 = 2 * MAX_ENTRY as u64;
 
 #[derive(clap::Args)]
 pub(super) struct Args {
-    /// An export, an enforcement record, a passport or a checkpoint; - for standard input
+    /// An export, an enforcement record, a receipt, a passport or a checkpoint; - for standard input
     file: PathBuf,
     /// The public keys, one of which must have signed it, from `remit audit key`, or the authority's did.json or attp-trust
     #[arg(long, value_name = "FILE")]
@@ -179,11 +179,14 @@ fn verify(
     } else if document.get("publicKeyHash").is_some() {
         not_a_record()?;
         super::attp::passport(&document, issuers)?
+    } else if document.get("envelope").is_some() {
+        not_a_record()?;
+        super::attp::receipt(&document, keys.map(|_| issuers))?
     } else if document.get("checkpoint").is_some() {
         not_a_record()?;
         checkpoint(document, keys)
     } else {
-        bail!("it is not an evidence export, an enforcement record, a passport or a checkpoint")
+        bail!("it is not an evidence export, an enforcement record, a receipt, a passport or a checkpoint")
     }
     .map_err(Fault::from))
 }
@@ -219,6 +222,8 @@ fn export(
             "Checkpoint: size {}, root {}, at {:.0}",
             checkpoint.size, checkpoint.root, checkpoint.ts
         )),
+        note(summary.envelopes, "Chained ATTP envelopes"),
+        note(summary.receipts, "Receipts"),
         note(
             summary.incomplete_sessions,
             "Sessions whose sidecar was lost, or that have no enforcement record",

@@ -101,6 +101,7 @@ pub(crate) async fn run(
         audit,
         holds: Arc::new(holds::Announced { holds: local.holds(), state: state.clone(), server }),
         ledger: local.ledger(),
+        cashier: local.cashier()?,
         sessions: None,
         key,
         credentials,

@@ -1,5 +1,5 @@
 use super::{Protocol, Upstream};
-use crate::pattern::Glob;
+use crate::{pattern::Glob, payment::PaymentArguments};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
@@ -50,6 +50,9 @@ pub struct ActionClass {
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(length(min = 1, max = 256))]
     pub price_as: Option<String>,
+    /// Makes these actions payments, which are held to `paymentsUSD` and the Governor's gates.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub payment: Option<PaymentArguments>,
 }
 
 /// What the catalogue says of one action.
@@ -87,6 +90,19 @@ impl Upstream {
             categories,
             resource: both().find_map(|class| class.resource.as_deref()),
         }
+    }
+
+    /// The payment that an action is as it is spelled, and as a look-alike, each with its class's index.
+    pub(crate) fn payment_classes(
+        &self,
+        action: &str,
+    ) -> impl Iterator<Item = (usize, &PaymentArguments)> {
+        let first = |matches: fn(&Glob, &str) -> bool| {
+            let fits = |class: &ActionClass| class.patterns.iter().any(|it| matches(it, action));
+            let index = self.actions.iter().position(fits)?;
+            Some((index, self.actions.get(index)?.payment.as_ref()?))
+        };
+        first(Glob::matches).into_iter().chain(first(Glob::restricts))
     }
 
     /// Whether an action is the call of a model itself, and not a hosted tool or another request to its provider.

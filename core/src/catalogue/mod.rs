@@ -82,6 +82,12 @@ impl Catalogue {
             .filter(|upstream| is_within(path, &upstream.url.path))
     }
 
+    /// Whether a server might take this path for one of an entry that takes payments.
+    pub fn resembles_payee(&self, host: &str, port: u16, path: &str) -> bool {
+        let resembles = |upstream: &Upstream| is_within(&fold(path), &fold(&upstream.url.path));
+        self.at(host, port).into_iter().any(|it| it.takes_payments() && resembles(it))
+    }
+
     /// Keeps only the name, protocol and address of the entries that `needed` leaves out. Those
     /// still keep wildcards off their hosts, and let a refusal come in the caller's protocol.
     pub fn trimmed(mut self, needed: impl Fn(&str) -> bool) -> Self {

@@ -1,5 +1,5 @@
 use super::{ActionClass, Address, Host, Scheme};
-use crate::source::Problem;
+use crate::source::{Problem, beneath};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
@@ -258,6 +258,9 @@ impl Upstream {
             problems.extend(crate::source::beneath("negotiate", negotiate.problems()));
         }
         for (index, class) in self.actions.iter().enumerate() {
+            let of_payment = class.payment.iter().flat_map(|it| it.problems(self.protocol));
+            problems
+                .extend(beneath(format_args!("actions[{index}].payment"), of_payment.collect()));
             for (position, pattern) in class.patterns.iter().enumerate() {
                 let never = self.protocol.never_matches(pattern.as_str(), false);
                 problems.extend(

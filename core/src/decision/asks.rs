@@ -19,8 +19,10 @@ impl Judge<'_> {
         approved: &[Ask],
         verdict: &mut Verdict,
     ) {
+        let amounts = verdict.payments.iter().flatten().map(|payment| payment.amount.micros());
+        let paid = Usd::from_micros(amounts.fold(0, u64::saturating_add));
         for (policy, enforced) in self.policies() {
-            match ask_of(policy, call, cost).filter(|ask| !approved.contains(ask)) {
+            match ask_of(policy, call, cost, paid).filter(|ask| !approved.contains(ask)) {
                 Some(ask) if enforced => verdict.asks.push(ask),
                 Some(ask) => _ = verdict.observed.get_or_insert(pending(&ask)),
                 None => {}
@@ -33,7 +35,8 @@ impl Judge<'_> {
         self.policies().any(|(policy, _)| {
             rules_for(policy, upstream, action)
                 .any(|(rule, _)| rule.action == Some(ToolAction::Ask))
-                || policy.value.ask_when.iter().any(|trigger| trigger.concerns(upstream, action))
+                // A payment's arguments are read in any case.
+                || policy.value.ask_when.iter().any(|trigger| trigger.payment_over.is_none() && trigger.concerns(upstream, action))
         })
     }
 }
@@ -50,10 +53,11 @@ fn pending(ask: &Ask) -> Refusal {
 }
 
 /// A trigger comes before a rule, because a trigger never lets a call through unreviewed.
-fn ask_of(policy: &Sourced<PolicySpec>, call: &Call<'_>, cost: Usd) -> Option<Ask> {
+fn ask_of(policy: &Sourced<PolicySpec>, call: &Call<'_>, cost: Usd, paid: Usd) -> Option<Ask> {
     let (settings, upstream) = (policy.value.approval.as_ref(), call.upstream);
     let fires = |trigger: &Trigger| {
         trigger.cost_over.is_none_or(|most| cost > most)
+            && trigger.payment_over.is_none_or(|most| paid > most)
             && call.actions.iter().any(|action| trigger.fires(upstream, action))
     };
     if let Some(index) = policy.value.ask_when.iter().position(fires) {

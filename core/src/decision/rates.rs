@@ -5,7 +5,7 @@ use std::{
     time::Duration,
 };
 
-use super::{Call, Judge, Refusal, Verdict, rules::rules_for};
+use super::{Call, Judge, Refusal, Usage, Verdict, rules::rules_for};
 use crate::{mandate::ceiling, policy::Rate, reason::Reason, source::Rule};
 
 /// Calls are counted in this many slices of a period, which bounds memory at any rate.
@@ -55,6 +55,20 @@ impl Rates {
             self.0.entry(key).or_default().count(now, charge.rate.period(), charge.calls);
         }
         Ok(())
+    }
+}
+
+impl Judge<'_> {
+    /// Takes an admitted call out of its rates, because it is held after all and will be judged again.
+    pub fn restore_rates(&self, call: &Call<'_>, usage: &Usage) {
+        let mut rates = usage.rates();
+        for (key, Charge { calls: mut owed, .. }) in charges(self, call) {
+            let Some(window) = rates.0.get_mut(&key) else { continue };
+            for (_, calls) in window.slices.iter_mut().rev() {
+                let taken = owed.min(*calls);
+                (*calls, window.calls, owed) = (*calls - taken, window.calls - taken, owed - taken);
+            }
+        }
     }
 }
 

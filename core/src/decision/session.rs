@@ -254,8 +254,8 @@ impl Judge<'_> {
             .by(self.own().at(format!("spec.baseline.{field}"))))
     }
 
-    /// A pause goes to the approvers of the first policy that has any.
-    fn ask_about(&self, rule: Rule) -> Ask {
+    /// A pause or a gate's review goes to the approvers of the first policy that has any.
+    pub fn ask_about(&self, rule: Rule) -> Ask {
         Ask::new(
             rule,
             self.bundle.policies.iter().find_map(|policy| policy.value.approval.as_ref()),

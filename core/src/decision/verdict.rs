@@ -5,6 +5,7 @@ use crate::{
     audit::{Charge, Governance},
     dlp::{DlpAction, Finding, Scan},
     mandate::{Breach, Violation},
+    payment::Payment,
     reason::Reason,
     source::Rule,
 };
@@ -78,6 +79,8 @@ pub struct Verdict {
     pub charge: Option<Charge>,
     /// The approvals that the call lacks, if nothing else stops it. Until then it is refused as pending.
     pub asks: Vec<Ask>,
+    /// What each of its actions pays, if any does. The authority has yet to count them.
+    pub payments: Vec<Option<Payment>>,
 }
 
 impl Verdict {

@@ -1,4 +1,4 @@
-//! Checks an evidence export line by line. All that it remembers is a hash for each passport.
+//! Checks an evidence export line by line. All that it remembers is a hash for each passport and each chain.
 
 use std::collections::HashSet;
 
@@ -18,6 +18,9 @@ pub struct Summary {
     pub selection: Selection,
     pub entries: u64,
     pub sessions: u64,
+    /// ATTP envelopes that were allowed, and those of them that have a receipt.
+    pub envelopes: u64,
+    pub receipts: u64,
     /// Sessions whose sidecar was lost, or that have no enforcement record.
     pub incomplete_sessions: u64,
     /// Sessions whose passport was logged before the export begins.
@@ -33,6 +36,7 @@ pub struct Verifier {
     keys: Vec<Key>,
     passports: HashSet<[u8; 32]>,
     summary: Summary,
+    chains: crate::payment::Chains,
 }
 
 /// What `check` gives with the first key that it accepts, or else its complaint about the first.
@@ -59,13 +63,15 @@ impl Verifier {
             selection: contents.selection.clone(),
             entries: 0,
             sessions: 0,
+            envelopes: 0,
+            receipts: 0,
             incomplete_sessions: 0,
             unbound_sessions: 0,
             gaps: 0,
             lost: 0,
         };
         let keys = contents.keys.iter().map(|key| key.to_bytes()).collect();
-        Ok(Self { contents, keys, passports: HashSet::new(), summary })
+        Ok(Self { contents, keys, passports: HashSet::new(), summary, chains: Default::default() })
     }
 
     /// Takes the next line, and gives its entry if it is proved and in its place.
@@ -84,6 +90,15 @@ impl Verifier {
             Event::Agreement { receipt, keys, .. } => {
                 crate::atn::verify::logged(receipt, keys)
                     .map_err(|why| format!("its receipt {why}"))?;
+            }
+            Event::Envelope(decided) => {
+                self.chains.follow(decided)?;
+                self.summary.envelopes += u64::from(decided.chain.is_some());
+            }
+            Event::Receipt { receipt } => {
+                // The log's own proof vouches for the key.
+                remit_protocols::attp::Receipt::open(receipt, None)?;
+                self.summary.receipts += 1;
             }
             _ => {}
         }

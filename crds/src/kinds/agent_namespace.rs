@@ -5,6 +5,7 @@ use remit_core::{
     catalogue::Upstream,
     clearance::Clearance,
     mandate::{Mandate, Mode},
+    payment::Jurisdiction,
     pod::Capture,
     policy::PolicySpec,
     source::{Problem, beneath},
@@ -37,6 +38,9 @@ pub struct AgentNamespaceSpec {
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(length(min = 1, max = 253))]
     pub principal: Option<String>,
+    /// Where they answer, as an ISO 3166 code such as "GB". Jurisdiction gates judge it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub jurisdiction: Option<Jurisdiction>,
     /// What a pod without an Agent gets. Default: Deny.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub unmanaged_pods: Option<UnmanagedPods>,

@@ -8,6 +8,7 @@ use remit_core::{
     clearance::Clearance,
     mandate::Mandate,
     messages::Login,
+    payment::Gate,
     source::{Problem, beneath},
     units::{Duration, Size},
 };
@@ -69,6 +70,10 @@ pub struct GovernorSpec {
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(max = 256))]
     pub prices: Vec<Price>,
+    /// Compliance checks, run in order on each payment.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(length(max = 16), extend("x-kubernetes-list-type" = "map", "x-kubernetes-list-map-keys" = ["name"]))]
+    pub gates: Vec<Gate>,
     /// Other organisations' AIP registries and ATN origins, which are believed.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(max = 64))]
@@ -400,6 +405,7 @@ impl GovernorSpec {
         {
             problems.push(("identity".into(), ONE_PROVIDER.into()));
         }
+        problems.extend(beneath("gates", Gate::problems(&self.gates)));
         for (index, registry) in self.registries.iter().enumerate() {
             problems.extend(beneath(format_args!("registries[{index}]"), registry.problems()));
         }

@@ -12,6 +12,7 @@ use remit_core::{
     conduct::Conduct,
     delegation::Comparison,
     mandate::{Chain, Mandate, Mode, ceiling},
+    payment::{Controls, Gate},
     policy::PolicySpec,
     registry::TokenSigner,
     source::Sourced,
@@ -32,6 +33,8 @@ pub struct ResolvedAgent {
     pub clearance: Clearance,
     pub chain: Chain,
     pub policies: Vec<Sourced<PolicySpec>>,
+    /// The Governor's, if the catalogue has any payment.
+    pub gates: Vec<Sourced<Gate>>,
     pub waivers: Waivers,
     /// The reason of the KillSwitch that stops it.
     pub killed: Option<Sourced<String>>,
@@ -80,7 +83,13 @@ impl Snapshot {
             }
         }
         let lineage: Vec<Key> = line.iter().map(|agent| agent.key.clone()).collect();
+        let any_payment = resolved.catalogue.iter().any(|upstream| upstream.takes_payments());
+        let gates = self.governor().gates.iter().enumerate().filter(|_| any_payment);
+        let gates = gates.map(|(index, gate)| {
+            Sourced::new(gate.clone(), Key::governor().source().at(format!("spec.gates[{index}]")))
+        });
         Some(ResolvedAgent {
+            gates: gates.collect(),
             object: object.clone(),
             killed: self.kill(&object.key),
             peers: Vec::new(),
@@ -168,6 +177,12 @@ impl ResolvedAgent {
         }
     }
 
+    /// Monitor mode lets it reach even the upstreams that it is not granted.
+    pub fn can_pay(&self) -> bool {
+        let reaches = |name| self.mode() == Mode::Monitor || self.chain.names_upstream(name);
+        self.namespace.catalogue.iter().any(|it| it.takes_payments() && reaches(&it.name))
+    }
+
     pub fn expired(&self, now: Timestamp) -> Option<Sourced<Timestamp>> {
         self.chain.least(&ceiling::EXPIRES).filter(|end| end.value <= now)
     }
@@ -228,6 +243,11 @@ impl ResolvedAgent {
             revision,
             spiffe_id: self.spiffe_id.clone(),
             principal: self.namespace.principal.clone(),
+            jurisdiction: self.namespace.jurisdiction.clone(),
+            payments: self.can_pay().then(|| Controls {
+                gates: self.gates.clone(),
+                principal_cap: self.namespace.principal_cap.clone(),
+            }),
             clearance: self.clearance,
             trust: self.trust_basis(governor),
             mode: self.namespace.mode(),

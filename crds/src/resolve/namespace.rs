@@ -8,11 +8,13 @@ use crate::{
 use remit_core::{
     catalogue::Catalogue,
     clearance::Clearance,
-    mandate::{Chain, Mode},
+    mandate::{Chain, Mode, ceiling},
+    payment::Jurisdiction,
     pod::Capture,
     policy::PolicySpec,
     source::{Rule, Sourced},
     trust::TrustMode,
+    units::Usd,
 };
 
 /// What a root gives unless it says otherwise, and the most that an image without provenance is trusted with.
@@ -27,6 +29,9 @@ pub struct ResolvedNamespace {
     /// False if it is abstract.
     pub governs: bool,
     pub principal: String,
+    /// The daily cap on payments of the AgentNamespace that names the principal.
+    pub(crate) principal_cap: Option<Sourced<Usd>>,
+    pub jurisdiction: Option<Jurisdiction>,
     pub unmanaged_pods: UnmanagedPods,
     pub capture: Capture,
     pub attestations: Vec<Sourced<Attestation>>,
@@ -69,7 +74,13 @@ impl ResolvedNamespace {
         let is_root = spec.parent.is_none();
         self.governs = spec.governs();
         self.exempt = spec.exempt.clone();
-        self.principal = spec.principal.clone().unwrap_or(self.principal);
+        if let Some(principal) = spec.principal.clone().filter(|named| *named != self.principal) {
+            let cap = spec.mandate.as_ref().and_then(ceiling::PAYMENTS_PER_DAY.read);
+            let rule = source.at("spec.mandate").join(ceiling::PAYMENTS_PER_DAY.field);
+            (self.principal, self.principal_cap) =
+                (principal, cap.map(|cap| Sourced::new(cap, rule)));
+        }
+        self.jurisdiction = spec.jurisdiction.clone().or(self.jurisdiction);
         self.unmanaged_pods = spec.unmanaged_pods.unwrap_or(self.unmanaged_pods);
         self.capture = spec.capture.unwrap_or(self.capture);
         if spec.mode.or(is_root.then_some(Mode::Enforce)) == Some(Mode::Enforce) {

@@ -21,6 +21,7 @@ mod mcp_peers;
 mod models;
 mod operator;
 mod outage;
+mod payments;
 mod private_registry;
 mod providers;
 mod registry;

@@ -230,6 +230,7 @@ impl Gate {
 
     /// Reports the last of the spending and gives back the slice, which would otherwise stay charged for a day.
     pub async fn close(self: &Arc<Self>) {
+        self.settle_slips().await;
         let terms = self.terms();
         let (accounts, halted) = (&terms.bundle().accounts, self.sessions.sweep(&terms, None));
         if !accounts.is_empty()

@@ -43,6 +43,8 @@ impl Visit {
     ) -> Admitted<T> {
         let (mut verdict, redacted) = self.decide(call, &[], &mut content);
         self.fund(call, &mut verdict).await;
+        *self.till.lock() = Default::default();
+        self.pay(call, &[], &mut verdict).await;
         if verdict.asks.is_empty() {
             return self.record_call(call, verdict, redacted, hash, None);
         }
@@ -105,6 +107,7 @@ impl Visit {
                         verdict = Verdict::of(Refusal::new(Reason::ApprovalUsed, changed), true);
                     }
                     visit.fund(call, &mut verdict).await;
+                    visit.pay(call, &claim.asks, &mut verdict).await;
                     return visit.record_call(
                         call,
                         verdict,
@@ -156,6 +159,7 @@ impl Visit {
             visit = self.renewed();
             (verdict, redacted) = visit.decide_again(self, call, &[], &mut content);
             visit.fund(call, &mut verdict).await;
+            visit.pay(call, &[], &mut verdict).await;
         }
         visit.record_call(call, verdict, redacted, hash, awaited.first().copied())
     }

@@ -28,6 +28,8 @@ pub(crate) struct Subject {
     pub(crate) persona: Option<String>,
     pub(crate) user: Option<String>,
     pub(crate) hold: Option<Uuid>,
+    /// Of a call that has an ATTP envelope.
+    pub(crate) slip: Option<Arc<super::slip::Slip>>,
     /// Which of AIP's five steps the agent's token failed.
     pub(crate) failed_step: Option<u8>,
     /// The agent's own token, once it is verified.
@@ -163,6 +165,7 @@ impl Terms {
             outcome: verdict.halts.then(|| "halted".into()),
             usage: verdict.charge,
             agreement: subject.agreement.clone(),
+            action_id: subject.slip.as_ref().map(|slip| slip.action),
         }
     }
 

@@ -19,6 +19,7 @@ use remit_transport::random;
 use uuid::Uuid;
 
 use super::seat::Seat;
+use super::till::Till;
 use super::{Refused, Subject, Tab, Terms, next_look};
 use crate::upstream::{Client, credential};
 
@@ -39,6 +40,8 @@ pub(crate) struct Visit {
     pub(super) tab: Arc<Mutex<Option<Tab>>>,
     /// With a negotiated upstream: the ATN session, or why there is none.
     pub(super) agreement: Option<Result<Arc<super::Agreement>, Refusal>>,
+    /// Of the call that is being judged. Those of one seat take turns.
+    pub(super) till: Arc<Mutex<Till>>,
 }
 
 impl Visit {
@@ -57,6 +60,7 @@ impl Visit {
             unpriced: None,
             tab: Arc::default(),
             agreement: None,
+            till: Arc::default(),
         }
     }
 
@@ -82,7 +86,7 @@ impl Visit {
 
     /// The same visit in the session and persona that these headers name.
     pub(crate) fn seated(self, headers: &mut HeaderMap) -> Self {
-        Self { seat: Seat::new(&self.terms, headers), ..self }
+        Self { seat: Seat::new(&self.terms, headers), till: Arc::default(), ..self }
     }
 
     /// The same visit for a model call, which has a [`Tab`] once it is admitted.
@@ -151,6 +155,7 @@ impl Visit {
             }
             verdict = Verdict {
                 findings: verdict.findings,
+                payments: verdict.payments,
                 ..Verdict::of(missing.clone(), terms.enforces())
             };
         }
@@ -166,8 +171,10 @@ impl Visit {
         hash: impl Fn(&T, usize) -> String,
         hold: Option<Uuid>,
     ) -> Result<(Vec<Subject>, T), Refused> {
+        let slips = std::mem::take(&mut self.till.lock().slips);
         let record = |(index, action): (usize, &Action<'_>)| {
-            let mut subject = Subject { hold, ..self.subject(action.name) };
+            let slip = slips.get(index).cloned().flatten();
+            let mut subject = Subject { hold, slip, ..self.subject(action.name) };
             if !call.housekeeping || verdict != Verdict::default() {
                 subject.arguments_hash = hash(&redacted, index);
                 subject.event = self.terms.record(
@@ -184,13 +191,18 @@ impl Visit {
         };
         let recorded: Vec<Result<Subject, Refused>> =
             call.actions.iter().enumerate().map(record).collect();
-        Ok((recorded.into_iter().collect::<Result<_, _>>()?, redacted))
+        let subjects = recorded.into_iter().collect::<Result<_, _>>()?;
+        slips.iter().flatten().for_each(|slip| slip.release());
+        Ok((subjects, redacted))
     }
 
-    /// Records a request that cannot be judged. Monitor mode lets it through, unless it might hide a blocked call.
+    /// Records a request that cannot be judged. Monitor mode lets it through, unless it might hide a blocked call
+    /// or a payment.
     pub(crate) fn unreadable(&self, action: &str, refusal: Refusal) -> Result<Subject, Refused> {
         let (subject, terms) = (self.subject(action), &self.terms);
-        let enforced = terms.enforces() || terms.judge().blocks_anything(self.upstream());
+        let enforced = terms.enforces()
+            || terms.judge().blocks_anything(self.upstream())
+            || self.upstream().takes_payments();
         let verdict = Verdict::of(terms.lapse.clone().unwrap_or(refusal), enforced);
         Ok(Subject { event: terms.record(&subject, verdict, DlpScope::Request)?, ..subject })
     }

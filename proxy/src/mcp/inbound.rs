@@ -7,6 +7,7 @@ use std::borrow::Cow;
 use bytes::Bytes;
 use remit_core::decision::{Refusal, Verdict};
 use remit_core::dlp::Scan;
+use remit_core::payment::Outcome;
 use remit_core::reason::Reason;
 use remit_protocols::json::{Edits, Json, quote};
 
@@ -82,6 +83,7 @@ fn screen_one<'a>(
         .as_ref()
         .filter(|call| call.certain && !call.subject.action.starts_with("method:tasks/"))
         .map(|call| &call.subject);
+    let is_certain = known.is_some();
     let describes = known.is_some_and(|call| DESCRIPTIONS.contains(&call.action.as_str()));
     let mut scan = if describes {
         Scan::default()
@@ -109,6 +111,15 @@ fn screen_one<'a>(
         && message
             .result
             .is_none_or(|result| result.get("isError").is_some_and(|flag| flag.text() == "true"));
+    // A reply may be an old one on a resumed stream, and a tool may fail after it has paid. So no error gives anything back.
+    if let Some(slip) = &subject.slip {
+        let is_final = |result: Json<'_>| {
+            result.get("task").is_none()
+                && result.get("resultType").is_none_or(|kind| kind.as_text() == "complete")
+        };
+        let done = is_certain && !failed && message.result.is_some_and(is_final);
+        slip.conclude(done.then_some(Outcome::Executed));
+    }
     match settled.and_then(|()| if failed { visit.tool_failed(&subject) } else { Ok(()) }) {
         Ok(()) => Some(text),
         Err(refused) => reply_to.map(|id| rpc_error(id.text(), &refused).into()),

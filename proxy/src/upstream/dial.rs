@@ -1,5 +1,4 @@
 use std::io;
-use std::net::{IpAddr, Ipv4Addr};
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll};
@@ -13,6 +12,7 @@ use hyper_util::client::legacy::connect::{Connected, Connection};
 use hyper_util::rt::TokioIo;
 use remit_core::decision::Refusal;
 use remit_core::reason::Reason;
+use remit_transport::lookup::{is_local, is_public};
 use socket2::{SockRef, TcpKeepalive};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
@@ -139,46 +139,6 @@ async fn ask_for_tunnel(stream: &mut TcpStream, host: &str, port: u16) -> anyhow
         reply.split_whitespace().nth(1).and_then(|status| status.parse().ok()).unwrap_or_default();
     anyhow::ensure!((200..300).contains(&status), "the forward proxy answered {status}");
     Ok(())
-}
-
-/// Inside the cluster, where a forward proxy is not the way.
-fn is_local(host: &str) -> bool {
-    match host.trim_matches(['[', ']']).parse() {
-        Ok(address) => !is_public(address),
-        Err(_) => {
-            !host.contains('.')
-                || host.contains(".svc.")
-                || [".svc", ".local", ".localhost", ".internal"]
-                    .iter()
-                    .any(|end| host.ends_with(end))
-        }
-    }
-}
-
-fn is_public(address: IpAddr) -> bool {
-    match address.to_canonical() {
-        IpAddr::V4(address) => !matches!(
-            address.octets(),
-            [0 | 10 | 127 | 224.., ..]
-                | [100, 64..=127, ..]
-                // Azure's platform address, which serves each machine its configuration.
-                | [168, 63, 129, 16]
-                | [169, 254, ..]
-                | [172, 16..=31, ..]
-                | [192, 0, 0 | 2, _]
-                | [192, 168, ..]
-                | [198, 18 | 19, ..]
-                | [198, 51, 100, _]
-                | [203, 0, 113, _]
-        ),
-        IpAddr::V6(address) => match address.segments() {
-            [0x64, 0xff9b, 0, 0, 0, 0, high, low] | [0x2002, high, low, ..] => {
-                is_public(Ipv4Addr::from(u32::from(high) << 16 | u32::from(low)).into())
-            }
-            [0x2001, 0..0x200 | 0xdb8, ..] => false,
-            [first, ..] => (0x2000..0x3fff).contains(&first),
-        },
-    }
 }
 
 impl tower::Service<Uri> for Dialer {

@@ -148,7 +148,12 @@ impl Head {
     }
 
     /// Sends recorded calls, with the upstream's credential and a token for each.
-    pub(crate) async fn send(mut self, visit: &Visit, calls: &[Subject], body: Body) -> Answer {
+    pub(crate) async fn send(self, visit: &Visit, calls: &[Subject], body: Body) -> Answer {
+        let answer = self.vouch_and_send(visit, calls, body).await;
+        super::outcome::conclude(visit, calls, answer).await
+    }
+
+    async fn vouch_and_send(mut self, visit: &Visit, calls: &[Subject], body: Body) -> Answer {
         if let Some((name, value)) = visit.credential() {
             self.headers.insert(name, value);
         }

@@ -10,7 +10,7 @@ use remit_core::reason::Reason;
 
 use super::Head;
 use crate::a2a;
-use crate::gate::Terms;
+use crate::gate::{Refused, Subject, Terms};
 use crate::listen::{Shortcuts, is_name, upstreams_at};
 
 /// What an MCP client reads to learn where its user signs in.
@@ -195,6 +195,26 @@ pub(super) fn upstream_for<'a>(terms: &'a Terms, head: &Head) -> Option<&'a str>
         here.iter().copied().find(|upstream| is_at_root && upstream.protocol == Protocol::A2a)
     };
     discovered().or(routed).or_else(carded).map(|upstream| upstream.name.as_str())
+}
+
+/// Refuses what Monitor mode would send on unjudged, if a server might take it for a payment.
+pub(super) fn disguised_payment(
+    terms: &Terms,
+    head: &Head,
+    fault: Option<Refusal>,
+) -> Option<Refused> {
+    let (catalogue, Origin { host, port, .. }) = (&terms.bundle().catalogue, &head.origin);
+    if terms.enforces() || !catalogue.at(host, *port).into_iter().any(Upstream::takes_payments) {
+        return None;
+    }
+    let resembles = catalogue.resembles_payee(host, *port, &head.path);
+    let why = fault
+        .or(resembles.then(|| Refusal::malformed("its address resembles that of a payment")))?;
+    let action = format!("{} {}", head.method, head.path);
+    Some(terms.refuse(
+        &Subject { host: Some(head.origin.authority()), action, ..Subject::default() },
+        why,
+    ))
 }
 
 pub(super) fn is_discovery(head: &Head, upstream: &Upstream) -> bool {

@@ -145,6 +145,7 @@ impl Proxy {
         );
         let setup = Setup {
             ledger: ledger.clone(),
+            cashier: local.cashier().unwrap(),
             sessions,
             standing,
             initial_mode: Mode::Enforce,

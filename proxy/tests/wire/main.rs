@@ -18,6 +18,7 @@ mod inbound;
 mod mcp;
 mod metering;
 mod monitor;
+mod payments;
 mod peer;
 mod rest;
 mod served;

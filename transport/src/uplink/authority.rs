@@ -12,7 +12,9 @@ use futures::future::BoxFuture;
 use remit_core::approval::{Claim, Claimed};
 use remit_core::atn;
 use remit_core::budget::{Account, Draw};
+use remit_core::bundle::Bundle;
 use remit_core::messages::{Closing, LeaseRequest, LeaseResponse, Registration, SIGNATURE_HEADER};
+use remit_core::payment::{Answer, Order, Settlement};
 use reqwest::{RequestBuilder, StatusCode};
 use tokio::sync::watch;
 use tokio::time::timeout;
@@ -21,6 +23,7 @@ use uuid::Uuid;
 
 use super::Config;
 use crate::audit::{Destination, Segment};
+use crate::cashier::Cashier;
 use crate::exchange::{self, Refused};
 use crate::holds::Holds;
 use crate::ledger::{Drawing, Ledger};
@@ -31,6 +34,8 @@ const PASS_PATIENCE: Duration = Duration::from_secs(2);
 const POLL_LIMIT: Duration = Duration::from_secs(30);
 /// The authority gives a handshake 30 s.
 const HANDSHAKE_LIMIT: Duration = Duration::from_secs(35);
+/// An order waits for its gates.
+const ORDER_LIMIT: Duration = Duration::from_secs(45);
 
 #[derive(Clone)]
 pub(super) struct Authority {
@@ -121,6 +126,22 @@ impl crate::atn::Broker for Authority {
         Box::pin(async move {
             exchange::json(self.post("atn").await?.timeout(HANDSHAKE_LIMIT), ask).await
         })
+    }
+}
+
+impl Cashier for Authority {
+    fn order(&self, order: Order, _: Arc<Bundle>) -> BoxFuture<'_, anyhow::Result<Answer>> {
+        Box::pin(async move {
+            exchange::json(self.post("orders").await?.timeout(ORDER_LIMIT), &order).await
+        })
+    }
+
+    fn settle(
+        &self,
+        settlement: Settlement,
+        _: Arc<Bundle>,
+    ) -> BoxFuture<'_, anyhow::Result<Option<serde_json::Value>>> {
+        Box::pin(async move { exchange::json(self.post("settlements").await?, &settlement).await })
     }
 }
 
