@@ -8,7 +8,7 @@ use remit_core::budget::{Account, Amounts, Balance, Dimension};
 use remit_core::payment::Purse;
 use serde_json::{Value, json};
 
-use crate::authority::{AuthorityArgs, Scope};
+use crate::authority::{Authority, AuthorityArgs, Scope};
 use crate::outcome::{Outcome, Output, print_json, print_line};
 use crate::table;
 
@@ -30,17 +30,7 @@ pub(crate) struct Args {
 pub(crate) async fn run(Args { state, authority, scope, output }: Args) -> anyhow::Result<Outcome> {
     let (balances, purses) = match state {
         Some(dir) => (Local::balances(&dir)?, Local::purses(&dir)?),
-        None => {
-            let authority = authority.as_auditor(&scope).await?;
-            let wanted = |namespace: Option<&str>| {
-                authority.namespace.as_deref().is_none_or(|only| namespace == Some(only))
-            };
-            let mut balances: Vec<Balance> = authority.json("usage", ()).await?;
-            let mut purses: Vec<Purse> = authority.json("usage/payments", ()).await?;
-            balances.retain(|balance| wanted(Some(balance.account.namespace())));
-            purses.retain(|purse| wanted(purse.namespace()));
-            (balances, purses)
-        }
+        None => read(&authority.as_auditor(&scope).await?).await?,
     };
     if output.is_json() {
         print_json(&all_to_json(&balances, &purses))?;
@@ -54,6 +44,18 @@ pub(crate) async fn run(Args { state, authority, scope, output }: Args) -> anyho
         print_line(table::render("", &rows))?;
     }
     Ok(Outcome::Success)
+}
+
+/// The accounts of the auditor's namespace, or of all.
+pub(crate) async fn read(authority: &Authority) -> anyhow::Result<(Vec<Balance>, Vec<Purse>)> {
+    let wanted = |namespace: Option<&str>| {
+        authority.namespace.as_deref().is_none_or(|only| namespace == Some(only))
+    };
+    let mut balances: Vec<Balance> = authority.json("usage", ()).await?;
+    let mut purses: Vec<Purse> = authority.json("usage/payments", ()).await?;
+    balances.retain(|balance| wanted(Some(balance.account.namespace())));
+    purses.retain(|purse| wanted(purse.namespace()));
+    Ok((balances, purses))
 }
 
 fn rows(Balance { account, spent, held }: &Balance) -> impl Iterator<Item = [String; 6]> {
@@ -83,7 +85,7 @@ fn payments_row(Purse { owner, paid, cap }: &Purse) -> [String; 6] {
 }
 
 /// An object for each owner. One that has paid in the last day also has its payments.
-fn all_to_json(balances: &[Balance], purses: &[Purse]) -> Vec<Value> {
+pub(crate) fn all_to_json(balances: &[Balance], purses: &[Purse]) -> Vec<Value> {
     let mut owners: BTreeMap<_, _> =
         balances.iter().map(|it| (&it.account.owner, to_json(it))).collect();
     for Purse { owner, paid, cap } in purses {
@@ -100,7 +102,7 @@ fn all_to_json(balances: &[Balance], purses: &[Purse]) -> Vec<Value> {
     owners.into_values().collect()
 }
 
-pub(crate) fn to_json(Balance { account, spent, held }: &Balance) -> Value {
+fn to_json(Balance { account, spent, held }: &Balance) -> Value {
     let budget = |dimension: Dimension| {
         let ([spent, held], cap) = (
             [spent, held].map(|amounts| dimension.in_units(amounts.get(dimension))),

@@ -86,6 +86,7 @@ async function inspect(page, name) {
 async function read(page) {
   assert(await call(`${api}/ping`));
   assert(await call(`${models}/chat/completions`, '{"model":"gpt-5","messages":[],"max_tokens":2000}'));
+  assert(await call(`${api}/refunds`, '{"sum":12.5}'));
   assert(!page.url().includes("token"));
   await page.keyboard.press("/");
   await page.keyboard.type(namespace);
@@ -107,6 +108,7 @@ async function read(page) {
   await press(page, "link", `Agent/${agent}`);
   await page.getByRole("img", { name: "Model cost rose to $0.021 in 24 hours, against a cap of $0.10" }).waitFor();
   await see(page, "tbody tr", `AgentNamespace/${namespace}`, "$0.021 of $20");
+  await see(page, "tbody tr", `Agent/${agent}`, "$12.50 of $500");
   await inspect(page, "spend");
 }
 

@@ -13,7 +13,6 @@ use axum::{Json, Router};
 use kube::api::{ApiResource, DynamicObject, ListParams, Patch, PatchParams};
 use kube::{Api, ResourceExt};
 use remit_core::approval::Ruling;
-use remit_core::budget::Balance;
 use remit_core::pattern::visible;
 use remit_crds::Kind;
 use remit_crds::kinds::Approval;
@@ -171,10 +170,8 @@ async fn objects(State(console): Shared, Path(kind): Path<Listed>) -> Answer {
 }
 
 async fn balances(State(console): Shared) -> Answer {
-    let all: Vec<Balance> = console.auditor().await?.json("usage", ()).await?;
-    let only = console.namespace.as_deref();
-    let shown = all.iter().filter(|it| only.is_none_or(|only| it.account.namespace() == only));
-    Ok(Shown(shown.map(usage::to_json).collect()))
+    let (balances, purses) = usage::read(&console.auditor().await?).await?;
+    Ok(Shown(usage::all_to_json(&balances, &purses).into()))
 }
 
 #[derive(Deserialize)]

@@ -263,6 +263,17 @@ fn caveats(upstream: &Upstream, entries: &[Entry]) -> Vec<String> {
             examples(open)
         ));
     }
+    let payments = upstream.actions.iter().filter(|class| class.payment.is_some());
+    let pays = |line: &&Line| {
+        let mut patterns = payments.clone().flat_map(|class| &class.patterns);
+        patterns.any(|pattern| line.covers.keys().any(|action| pattern.restricts(action)))
+    };
+    let paying = examples(lines().filter(pays).map(|line| &line.grant));
+    if !paying.is_empty() {
+        caveats.push(format!(
+            "{name} {paying}: records do not hold the amounts paid, so budget.paymentsUSD is not learned. remit usage shows the last day's."
+        ));
+    }
     let unlimited = entries.iter().filter(|entry| entry.resources.is_none());
     let called = unlimited.flat_map(|entry| &entry.actions).flat_map(|line| line.covers.keys());
     let arguments: BTreeSet<_> = called.filter_map(|it| upstream.classify(it).resource).collect();

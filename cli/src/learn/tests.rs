@@ -14,7 +14,7 @@ use crate::rehearsal::Rehearsal;
 const HOUR: i64 = 3600;
 const UPSTREAMS: &str = "[
     {name: git, protocol: MCP, url: 'https://git.test/mcp', actions: [{match: ['get_*'], effects: ReadOnly, resource: repo}]},
-    {name: api, protocol: HTTP, url: 'https://api.test/v2'},
+    {name: api, protocol: HTTP, url: 'https://api.test/v2', actions: [{match: ['POST /refunds'], payment: {amount: sum}}]},
     {name: llm, protocol: OpenAI, url: 'https://llm.test/v1'}]";
 
 struct Scene {
@@ -233,7 +233,8 @@ fn what_records_cannot_show_is_kept() {
     assert_eq!(learned.mandate()["hours"], "06:00-22:00 UTC");
     assert_eq!(learned.proposal.manifests()[0]["metadata"]["labels"], json!({"tier": "a"}));
 
-    let idle = Scene::new("", own).called("api", &["GET /"]).learn();
+    let idle = Scene::new("", own).called("api", &["POST /refunds"]).learn();
+    assert!(idle.proposal.notes.review.iter().any(|note| note.contains("paymentsUSD is not")));
     assert!(idle.passes("git", "method:initialize") && !idle.passes("git", "search"));
 }
 

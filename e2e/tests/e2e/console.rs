@@ -35,7 +35,7 @@ fn a_person_reads_decides_and_kills_by_keyboard_within_their_rights() {
     let (namespace, [api, models]) =
         (Namespace::new("console"), [(); 2].map(|()| Recorder::start()));
     let upstreams = json!([
-        {"name": "api", "protocol": "HTTP", "url": api.url()},
+        {"name": "api", "protocol": "HTTP", "url": api.url(), "actions": [{"match": ["POST /refunds"], "payment": {"amount": "sum"}}]},
         {"name": "models", "protocol": "OpenAI", "url": models.url()},
     ]);
     namespace.govern(&format!(
@@ -47,7 +47,7 @@ fn a_person_reads_decides_and_kills_by_keyboard_within_their_rights() {
         "probe",
         &format!(
             "{{workload: {{images: ['{REGISTRY}/busybox']}}, mandate: {{budget: {{costUSD: {{perDay: 0.1}}}},
-              allow: [{{upstream: api, actions: ['GET /ping', 'POST /notes']}}, {{upstream: models}}]}}}}"
+              allow: [{{upstream: api, actions: ['GET /ping', 'POST /notes', 'POST /refunds']}}, {{upstream: models}}]}}}}"
         ),
     );
     namespace.apply(&Probe::pod("probe").to_string()).success();
@@ -65,5 +65,5 @@ fn a_person_reads_decides_and_kills_by_keyboard_within_their_rights() {
         .env("NODE_PATH", tools_path("browser/node_modules")))
     .success();
     // Neither the refused call, the denied one, nor the one under the kill arrived.
-    assert_eq!(api.take(), ["GET /ping", "POST /notes", "GET /ping", "GET /ping"]);
+    assert_eq!(api.take(), ["GET /ping", "POST /refunds", "POST /notes", "GET /ping", "GET /ping"]);
 }
