@@ -56,7 +56,7 @@ const MAX_SYNC: usize = 256 * 1024 * 1024;
 
 pub(crate) struct Authority {
     pub(crate) store: Store,
-    pub(crate) leases: Leases,
+    pub(crate) leases: Arc<Leases>,
     pub(crate) writers: crate::store::Writers,
     pub(crate) directory: Directory,
     pub(crate) issuer: Issuer,
@@ -107,7 +107,7 @@ async fn sync(
     _: Operator,
     Json(mut sync): Json<Sync>,
 ) -> Result<Json<Synced>, Refusal> {
-    authority.atn.follow(&sync).await;
+    authority.atn.federate(&sync.federation);
     authority.directory.set(std::mem::take(&mut sync.origin), std::mem::take(&mut sync.federation));
     authority.issuer.set_logins(std::mem::take(&mut sync.logins));
     if let Some(issuer) = sync.issuer.take() {
@@ -115,7 +115,8 @@ async fn sync(
     }
     *authority.directory.kills.write() = std::mem::take(&mut sync.kills);
     let (pods, key_rotation) = (sync.pods.take(), sync.key_rotation_seconds);
-    let synced = authority.leases.sync(sync)?;
+    let (atn, synced) = (sync.atn, authority.leases.sync(sync)?);
+    authority.atn.publisher.sign_as(authority.directory.origin()?, atn).await;
     let synced = Synced {
         usage: authority.spending.reports(),
         trust: authority.trust.statuses(),

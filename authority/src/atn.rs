@@ -22,8 +22,9 @@ use prometheus::{IntCounterVec, Opts, Registry};
 use remit_core::atn::verify::{fault, unsigned};
 use remit_core::atn::{Answer, Ask, Edition, Role};
 use remit_core::decision::Refusal;
-use remit_core::messages::{AgentName, Sync};
+use remit_core::messages::AgentName;
 use remit_core::reason::Reason;
+use remit_core::registry::Federated;
 use remit_protocols::atn::Jws;
 use remit_protocols::atn::handshake::{Message, Step, TIME_LIMIT, VERSION};
 use remit_transport::random;
@@ -33,6 +34,7 @@ use self::partner::Partner;
 use self::publisher::Publisher;
 pub(crate) use self::responder::Reply;
 use self::sessions::Sessions;
+use crate::leases::Leases;
 use crate::store::Store;
 
 pub(crate) struct Negotiator {
@@ -45,12 +47,16 @@ pub(crate) struct Negotiator {
 }
 
 impl Negotiator {
-    pub(crate) fn open(store: &Store, registry: &Registry) -> anyhow::Result<Arc<Self>> {
+    pub(crate) fn open(
+        store: &Store,
+        leases: Arc<Leases>,
+        registry: &Registry,
+    ) -> anyhow::Result<Arc<Self>> {
         let options = Opts::new("remit_atn_handshakes_total", "ATN handshakes, by how they ended.");
         let handshakes = IntCounterVec::new(options, &["role", "result"])?;
         registry.register(Box::new(handshakes.clone()))?;
         Ok(Arc::new(Self {
-            publisher: Publisher::new(store.clone()),
+            publisher: Publisher::new(store.clone(), leases),
             sessions: Sessions::open(store.clone())?,
             partners: RwLock::default(),
             announcements: Announcements::new(),
@@ -59,15 +65,13 @@ impl Negotiator {
         }))
     }
 
-    /// Takes what the operator has sent. A partner whose settings changed is met afresh.
-    pub(crate) async fn follow(&self, sync: &Sync) {
-        self.publisher.follow(sync).await;
+    /// A partner whose settings changed is met afresh.
+    pub(crate) fn federate(&self, federation: &[Federated]) {
         let mut partners = self.partners.write();
-        let listed =
-            sync.federation.iter().filter(|listed| !listed.keys.is_empty()).map(|listed| {
-                let known = partners.iter().find(|known| known.settings == *listed);
-                known.cloned().unwrap_or_else(|| Arc::new(Partner::new(listed.clone())))
-            });
+        let listed = federation.iter().filter(|listed| !listed.keys.is_empty()).map(|listed| {
+            let known = partners.iter().find(|known| known.settings == *listed);
+            known.cloned().unwrap_or_else(|| Arc::new(Partner::new(listed.clone())))
+        });
         *partners = listed.collect();
     }
 

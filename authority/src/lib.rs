@@ -47,13 +47,14 @@ pub async fn run(config: Config) -> anyhow::Result<()> {
     let shutdown = shutdown::on_signal();
     let registry = prometheus::Registry::new();
     let store = store::Store::open(&config.state_dir)?;
-    let atn = atn::Negotiator::open(&store, &registry)?;
+    let leases = Arc::new(leases::Leases::new());
+    let atn = atn::Negotiator::open(&store, leases.clone(), &registry)?;
     let authority = Arc::new(api::Authority {
         atn: atn.clone(),
         payments: payments::Payments::new(&store, &registry)?,
         directory: directory::Directory::default(),
         store,
-        leases: leases::Leases::new(),
+        leases,
         writers: store::Writers::new(),
         issuer: tokens::Issuer::default(),
         metrics: metrics::Metrics::register(&registry)?,

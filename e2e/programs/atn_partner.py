@@ -150,6 +150,9 @@ seen: Json = {"calls": [], "countersigned": []}
 
 
 class Origin(BaseHTTPRequestHandler):
+    def log_message(self, format: str, *args: Any) -> None:
+        pass
+
     def reply(self, status: int, body: bytes, secret: str = "") -> None:
         self.send_response(status)
         self.send_header("Content-Length", str(len(body)))

@@ -3,19 +3,18 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use base64::Engine;
-use base64::engine::general_purpose::URL_SAFE_NO_PAD as BASE64URL;
 use jiff::Timestamp;
 use parking_lot::Mutex;
 use remit_core::atn::verify::unsigned;
 use remit_core::atn::{self, Edition, Profile, Settings};
 use remit_core::bundle::Bundle;
 use remit_core::decision::Refusal;
-use remit_core::messages::{AgentName, Publication, Sync};
+use remit_core::messages::AgentName;
 use remit_protocols::atn::{PublicKey, SigningKey};
 use serde_json::Value;
 
 use super::unavailable;
+use crate::leases::Leases;
 use crate::store::Store;
 
 /// The holder of the origin's own key. No Agent's name can be the same.
@@ -23,92 +22,73 @@ const ORIGIN: &str = "origin";
 
 pub(crate) struct Publisher {
     store: Store,
-    state: Mutex<State>,
+    leases: Arc<Leases>,
+    published: Mutex<Option<Published>>,
 }
 
-#[derive(Default)]
-struct State {
-    signer: Option<Signer>,
-    agents: BTreeMap<AgentName, Listed>,
-    /// With the hour in which it was signed.
-    index: Option<(i64, Arc<Value>)>,
-}
-
-struct Signer {
+/// All that was signed under one key.
+struct Published {
     origin: String,
     settings: Settings,
     secret: [u8; 32],
     root: SigningKey,
     next: PublicKey,
-}
-
-struct Listed {
-    bundle: Bundle,
-    edition: Option<Arc<Edition>>,
-    /// Whether `edition` was compared with this bundle.
-    is_checked: bool,
-}
-
-/// The operator sent it over mutual TLS, so its signature adds nothing here.
-fn taking_part(publication: &Publication) -> Option<Bundle> {
-    let Publication::Bundle(signed) = publication else { return None };
-    let json = String::from_utf8(BASE64URL.decode(signed.split('.').nth(1)?).ok()?).ok()?;
-    // Most have nothing to do with ATN, and are not worth reading.
-    let bundle =
-        json.contains("\"provenance\"").then(|| serde_json::from_str::<Bundle>(&json).ok());
-    bundle.flatten().filter(|bundle| bundle.provenance.is_some())
+    /// Each with the bundle that it was last compared with.
+    editions: BTreeMap<AgentName, (Arc<Bundle>, Arc<Edition>)>,
+    /// The Agents that take part, as of one generation of bundles.
+    agents: Option<(u64, Vec<AgentName>)>,
+    /// With the hour in which it was signed.
+    index: Option<(i64, Arc<Value>)>,
 }
 
 impl Publisher {
-    pub(super) fn new(store: Store) -> Self {
-        Self { store, state: Mutex::default() }
+    pub(super) fn new(store: Store, leases: Arc<Leases>) -> Self {
+        Self { store, leases, published: Mutex::default() }
     }
 
-    pub(super) async fn follow(&self, sync: &Sync) {
-        let is_same = |held: &Signer| (&held.origin, held.settings) == (&sync.origin, sync.atn);
-        let is_kept = self.state.lock().signer.as_ref().is_some_and(is_same);
-        let signer = if is_kept { None } else { Some(self.signer(sync).await) };
-        let changes: Vec<_> =
-            sync.agents.iter().map(|(name, it)| (name, taking_part(it))).collect();
-
-        let mut state = self.state.lock();
-        if let Some(signer) = signer {
-            let failed = |error: &anyhow::Error| tracing::error!(%error, "cannot load the ATN key");
-            (state.signer, state.index) = (signer.inspect_err(failed).ok(), None);
-            state.agents.values_mut().for_each(|listed| listed.edition = None);
+    /// Until this is first called nothing is published, and nothing is said to be revoked. So the bundles come before it.
+    pub(crate) async fn sign_as(&self, origin: String, settings: Settings) {
+        let is_same = |held: &Published| (&held.origin, held.settings) == (&origin, settings);
+        if self.published.lock().as_ref().is_some_and(is_same) {
+            return;
         }
-        let mut before = std::mem::take(&mut state.agents);
-        for (name, bundle) in changes {
-            let edition = before.remove(name).and_then(|listed| listed.edition);
-            if let Some(bundle) = bundle {
-                state.agents.insert(name.clone(), Listed { bundle, edition, is_checked: false });
-            } else if edition.is_some() {
-                state.index = None;
-            }
-        }
-        match sync.since {
-            Some(_) => state.agents.append(&mut before),
-            None => state.index = None,
-        }
+        let failed = |error: &anyhow::Error| tracing::error!(%error, "cannot load the ATN key");
+        let published = self.load(origin, settings).await.inspect_err(failed).ok();
+        *self.published.lock() = published;
     }
 
-    async fn signer(&self, sync: &Sync) -> anyhow::Result<Signer> {
-        let generation = u32::from(sync.atn.key_generation.unwrap_or_default());
+    async fn load(&self, origin: String, settings: Settings) -> anyhow::Result<Published> {
+        let generation = u32::from(settings.key_generation.unwrap_or_default());
         let both = move |store: &Store| {
             Ok((store.atn_secret(generation)?, store.atn_secret(generation + 1)?))
         };
         let (secret, next) = self.store.with(both).await?;
         let root =
-            |secret| SigningKey::derive(secret, sync.atn.algorithm.unwrap_or_default(), ORIGIN);
+            |secret| SigningKey::derive(secret, settings.algorithm.unwrap_or_default(), ORIGIN);
         let (root, next) = (root(&secret)?, root(&next)?.public().clone());
-        Ok(Signer { origin: sync.origin.clone(), settings: sync.atn, secret, root, next })
+        Ok(Published {
+            origin,
+            settings,
+            secret,
+            root,
+            next,
+            editions: BTreeMap::new(),
+            agents: None,
+            index: None,
+        })
+    }
+
+    fn with<T>(
+        &self,
+        work: impl FnOnce(&mut Published) -> Result<T, Refusal>,
+    ) -> Result<T, Refusal> {
+        let not_ready = || unavailable("the authority has not heard from the operator yet");
+        work(self.published.lock().as_mut().ok_or_else(not_ready)?)
     }
 
     /// The origin's key, and the one that will follow it.
     pub(crate) fn keys(&self) -> Result<[PublicKey; 2], Refusal> {
-        let state = self.state.lock();
-        let signer = state.signer.as_ref().ok_or_else(not_ready)?;
-        Ok([signer.root.public().clone(), signer.next.clone()])
+        self.with(|published| Ok([published.root.public().clone(), published.next.clone()]))
     }
 
     /// `None` for an Agent that takes no part in ATN, or that may do nothing now.
@@ -117,70 +97,82 @@ impl Publisher {
         agent: &AgentName,
         now: Timestamp,
     ) -> Result<Option<Arc<Edition>>, Refusal> {
-        self.state.lock().edition(agent, now)
+        self.with(|published| published.edition(agent, &self.leases, now))
     }
 
     pub(crate) fn index(&self, now: Timestamp) -> Result<Arc<Value>, Refusal> {
-        let mut state = self.state.lock();
-        let mut editions = Vec::new();
-        for agent in state.agents.keys().cloned().collect::<Vec<_>>() {
-            editions.extend(state.edition(&agent, now)?);
-        }
-        let hour = now.as_second() / 3600;
-        if let Some((_, index)) = state.index.as_ref().filter(|(signed, _)| *signed == hour) {
-            return Ok(index.clone());
-        }
-        let Signer { origin, root, .. } = state.signer.as_ref().ok_or_else(not_ready)?;
-        let entries = editions.iter().map(|edition| edition.entry().into()).collect();
-        let index = atn::index((origin, root), entries, now)
-            .map_err(|error| unsigned("the index", error))?;
-        Ok(state.index.insert((hour, Arc::new(index))).1.clone())
+        self.with(|published| published.index(&self.leases, now))
     }
 }
 
-fn not_ready() -> Refusal {
-    unavailable("the authority has not heard from the operator yet")
-}
-
-impl State {
+impl Published {
     fn edition(
         &mut self,
         agent: &AgentName,
+        leases: &Leases,
         now: Timestamp,
     ) -> Result<Option<Arc<Edition>>, Refusal> {
-        let Signer { origin, settings, secret, root, .. } =
-            self.signer.as_ref().ok_or_else(not_ready)?;
-        let Some(listed) = self.agents.get_mut(agent) else { return Ok(None) };
-        let current = listed.edition.as_ref().filter(|edition| edition.is_current(now));
-        if listed.is_checked && current.is_some() {
-            return Ok(current.cloned());
+        let bundle = leases.in_force(agent).filter(|bundle| bundle.provenance.is_some());
+        let held = self.editions.get(agent).filter(|(_, edition)| edition.is_current(now));
+        if let Some((_, (_, edition))) =
+            bundle.as_ref().zip(held).filter(|(new, (old, _))| Arc::ptr_eq(new, old))
+        {
+            return Ok(Some(edition.clone()));
         }
-        let profile = Profile::of(&listed.bundle, now);
-        // A change that partners would not see keeps the digests that they have cached.
-        if profile.as_ref() != current.map(|edition| &edition.profile) || current.is_none() {
-            let sign = |profile| {
-                let key = SigningKey::derive(
-                    secret,
-                    settings.algorithm.unwrap_or_default(),
-                    &agent.to_string(),
-                )?;
-                Edition::sign(profile, (origin, root), (agent, key), now).map(Arc::new)
-            };
-            let new =
-                profile.map(sign).transpose().map_err(|error| unsigned("an artifact", error))?;
-            if std::mem::replace(&mut listed.edition, new).is_some() || listed.edition.is_some() {
+        let Some((profile, bundle)) = bundle.and_then(|it| Some((Profile::of(&it, now)?, it)))
+        else {
+            if self.editions.remove(agent).is_some() {
                 self.index = None;
             }
+            return Ok(None);
+        };
+        // A change that partners would not see keeps the digests that they have cached.
+        let edition = match held.filter(|(_, edition)| edition.profile == profile) {
+            Some((_, edition)) => edition.clone(),
+            None => {
+                self.index = None;
+                let algorithm = self.settings.algorithm.unwrap_or_default();
+                let signed = SigningKey::derive(&self.secret, algorithm, &agent.to_string())
+                    .and_then(|key| {
+                        Edition::sign(profile, (&self.origin, &self.root), (agent, key), now)
+                    });
+                Arc::new(signed.map_err(|error| unsigned("an artifact", error))?)
+            }
+        };
+        self.editions.insert(agent.clone(), (bundle, edition.clone()));
+        Ok(Some(edition))
+    }
+
+    fn index(&mut self, leases: &Leases, now: Timestamp) -> Result<Arc<Value>, Refusal> {
+        let generation = leases.generation();
+        let agents = match self.agents.take().filter(|(listed, _)| *listed == generation) {
+            Some((_, agents)) => agents,
+            None => {
+                let taking_part =
+                    leases.all_issued().into_iter().filter(|(_, it)| it.provenance.is_some());
+                taking_part.map(|(agent, _)| agent).chain(self.editions.keys().cloned()).collect()
+            }
+        };
+        agents.iter().try_for_each(|agent| self.edition(agent, leases, now).map(drop))?;
+        self.agents = Some((generation, agents));
+        let hour = now.as_second() / 3600;
+        if let Some((_, index)) = self.index.as_ref().filter(|(signed, _)| *signed == hour) {
+            return Ok(index.clone());
         }
-        listed.is_checked = true;
-        Ok(listed.edition.clone())
+        let entries = self.editions.values().map(|(_, edition)| edition.entry().into()).collect();
+        let index = atn::index((&self.origin, &self.root), entries, now);
+        let index = Arc::new(index.map_err(|error| unsigned("the index", error))?);
+        Ok(self.index.insert((hour, index)).1.clone())
     }
 }
 
 #[cfg(test)]
 mod tests {
+    use base64::{Engine, prelude::BASE64_URL_SAFE_NO_PAD as BASE64URL};
     use jiff::SignedDuration;
     use remit_core::atn::verify;
+    use remit_core::messages::{Publication, Sync};
+    use remit_core::trust::Grant;
     use remit_protocols::atn::documents::Kind;
     use remit_protocols::atn::{canonical, digest};
     use serde_json::json;
@@ -189,7 +181,7 @@ mod tests {
 
     const AT: &str = "https://a.example";
 
-    fn sync(revision: u64, mandate: Value, generation: u16) -> Sync {
+    async fn follow(publisher: &Publisher, revision: u64, mandate: Value, generation: u16) {
         let schema = json!({"url": "https://a.example/s", "digest": "sha256:00"});
         let offered = json!({"id": "c", "schema": schema, "actions": ["a"], "resources": ["*"]});
         let bundle = json!({
@@ -199,12 +191,11 @@ mod tests {
             "serves": [{"port": 80, "protocol": "MCP", "callers": [], "capabilities": [offered]}],
         });
         let signed = format!(".{}.", BASE64URL.encode(bundle.to_string()));
-        Sync {
-            origin: AT.into(),
-            atn: Settings { algorithm: None, key_generation: Some(generation) },
-            agents: vec![(AgentName::new("n", "a"), Publication::Bundle(signed))],
-            ..Sync::default()
-        }
+        let agents = vec![(AgentName::new("n", "a"), Publication::Bundle(signed))];
+        publisher.leases.sync(Sync { agents, ..Sync::default() }).unwrap();
+        publisher
+            .sign_as(AT.into(), Settings { algorithm: None, key_generation: Some(generation) })
+            .await;
     }
 
     /// The digest of the manifest, once a partner has verified all that is published.
@@ -228,18 +219,18 @@ mod tests {
     #[tokio::test]
     async fn documents_are_renewed_in_time_and_change_only_with_what_they_say() {
         let dir = tempfile::tempdir().unwrap();
-        let publisher = Publisher::new(Store::open(dir.path()).unwrap());
+        let publisher = Publisher::new(Store::open(dir.path()).unwrap(), Leases::new().into());
         let after =
             |minutes| Timestamp::constant(1_800_000_000, 0) + SignedDuration::from_mins(minutes);
         assert!(publisher.index(after(0)).is_err());
-        publisher.follow(&sync(1, json!({}), 0)).await;
+        follow(&publisher, 1, json!({}), 0).await;
         let [key, next] = publisher.keys().unwrap();
         let first = verified(&publisher, &key, after(0)).unwrap();
-        publisher.follow(&sync(2, json!({}), 0)).await;
+        follow(&publisher, 2, json!({}), 0).await;
         assert_eq!(verified(&publisher, &key, after(59)).unwrap(), first);
         let renewed = verified(&publisher, &key, after(60)).unwrap();
         assert_ne!(renewed, first);
-        publisher.follow(&sync(3, json!({"callsPerMinute": 1}), 0)).await;
+        follow(&publisher, 3, json!({"callsPerMinute": 1}), 0).await;
         assert_ne!(verified(&publisher, &key, after(60)).unwrap(), renewed);
         assert!(
             (60..3000)
@@ -247,8 +238,17 @@ mod tests {
                 .all(|minutes| verified(&publisher, &key, after(minutes)).is_some())
         );
 
-        let restarted = Publisher::new(Store::open(dir.path()).unwrap());
-        restarted.follow(&sync(4, json!({"expires": after(30)}), 1)).await;
+        for suspended in [true, false] {
+            publisher
+                .leases
+                .set_grant(&AgentName::new("n", "a"), Grant { suspended, ..Grant::default() });
+            assert_eq!(verified(&publisher, &key, after(3000)).is_none(), suspended);
+        }
+        publisher.leases.sync(Sync::default()).unwrap();
+        assert_eq!(verified(&publisher, &key, after(3000)), None, "it is deleted");
+
+        let restarted = Publisher::new(Store::open(dir.path()).unwrap(), Leases::new().into());
+        follow(&restarted, 4, json!({"expires": after(30)}), 1).await;
         assert!(verified(&restarted, &next, after(0)).is_some(), "the next key has taken over");
         assert_eq!(verified(&restarted, &next, after(30)), None, "its mandate has expired");
     }

@@ -2,6 +2,7 @@
 
 use std::{collections::BTreeMap, fmt, str::FromStr};
 
+use remit_protocols::atn::canonical;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
@@ -208,7 +209,9 @@ impl Capability {
         if longest(json) > MAX_ITEMS {
             return Err(format!("one of its lists has more than {MAX_ITEMS} items"));
         }
-        Self::deserialize(json).map_err(|error| error.to_string())
+        // JSON makes no difference between 1800.0 and 1800, and its canonical form has only the second.
+        let in_canonical_form = |_| Self::deserialize(canonical(json).parse::<Value>()?);
+        Self::deserialize(json).or_else(in_canonical_form).map_err(|error| error.to_string())
     }
 }
 

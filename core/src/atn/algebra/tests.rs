@@ -67,7 +67,7 @@ fn each_dimension_meets_by_its_rule() {
         ["external_calls", "free", "listed_only", "listed_only"],
         ["sub_invocations", "same_scope", "fresh_handshake_required", "fresh_handshake_required"],
         ["persistence", "durable", "session_only", "session_only"],
-        ["resource_bounds", {"max_tokens": 5, "max_duration_seconds": 9}, {"max_tokens": 7, "max_cost_usd": 2},
+        ["resource_bounds", {"max_tokens": 5, "max_duration_seconds": 9}, {"max_tokens": 7.0, "max_cost_usd": 2},
             {"max_tokens": 5, "max_duration_seconds": 9, "max_cost_usd": 2}],
         ["conditions", {"rate_limit": "1000/hour"}, {"rate_limit": "20/min"}, {"rate_limit": "1000/hour"}],
         ["conditions", {"max_session_minutes": 5}, {"max_session_minutes": 9, "max_response_size_bytes": 1},
