@@ -20,7 +20,7 @@ lint: tools ## rustfmt, clippy, ruff, mypy and helm lint
 	cargo clippy --locked --workspace --all-targets -- -D warnings
 	"$(TOOLS)/bin/ruff" format --check e2e
 	"$(TOOLS)/bin/ruff" check e2e
-	PYTHONPATH="$(TOOLS)/pypi:$(TOOLS)/a2a:$(TOOLS)/models:$(TOOLS)/validators" "$(TOOLS)/bin/mypy" --strict e2e/programs
+	PYTHONPATH="$(TOOLS)/pypi:$(TOOLS)/a2a:$(TOOLS)/models:$(TOOLS)/validators:$(TOOLS)/tracing" "$(TOOLS)/bin/mypy" --strict e2e/programs
 	"$(TOOLS)/bin/helm" lint --quiet --strict charts/remit --values e2e/values.yaml
 	$(RENDER_BASE) | diff config/base/remit.yaml - || { echo "config/base is stale; run make generate" >&2; exit 1; }
 

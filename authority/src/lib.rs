@@ -66,6 +66,8 @@ pub async fn run(config: Config) -> anyhow::Result<()> {
     // Before any lease, so that a restart neither demotes an Agent nor ends a suspension.
     authority.follow_trust().await?;
     let tls = ServerTls::mutual_from_dir(&config.secrets_dir)?;
+    tls.report_expiry(&registry)?;
+    metrics::report_volume(&config.state_dir, &registry)?;
     let (listener, admin_listener) =
         (server::bind(config.listen).await?, server::bind(config.admin_listen).await?);
     tracing::info!(listen = %config.listen, "the authority is serving");
@@ -78,7 +80,7 @@ pub async fn run(config: Config) -> anyhow::Result<()> {
             api::routes(authority),
             shutdown.clone()
         )),
-        admin::serve(admin_listener, registry, || Ok(()), shutdown),
+        admin::serve(admin_listener, "authority", registry, || Ok(()), shutdown),
     );
     Ok(())
 }

@@ -35,7 +35,24 @@ nodeSelector: {}
 tolerations: []
 priorityClassName: ""
 
-podMonitor:
-  # Scrapes Remit's pods and every sidecar. Needs the Prometheus operator.
+cni:
+  # A CNI plugin sets up Redirect capture, so that agents can run under Pod Security baseline or restricted.
   enabled: false
+  # Its pods mount the node's folders, so this namespace must allow privileged pods.
+  namespace: kube-system
+  binDir: /opt/cni/bin
+  confDir: /etc/cni/net.d
+  # On each node's loopback, for the kubelet's probes.
+  adminPort: 9788
+
+monitoring:
+  # A ServiceMonitor for Remit's servers, and a PodMonitor for every sidecar. Needs the Prometheus operator.
+  monitors: false
+  # A PrometheusRule. Needs it too.
+  alerts: false
+  # A ConfigMap that Grafana's sidecar loads.
+  dashboard: false
+  # For all of these, such as the label that your Prometheus selects by.
   labels: {}
+  # Where people can read docs/runbook.md. Each alert links to its section.
+  runbookURL: docs/runbook.md

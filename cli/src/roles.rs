@@ -21,6 +21,13 @@ struct Server {
     admin_listen: SocketAddr,
 }
 
+/// A server's last words are a line of its log like any other.
+fn logged(served: anyhow::Result<()>) -> Outcome {
+    served
+        .inspect_err(|error| tracing::error!("{error:#}"))
+        .map_or(Outcome::Exit(2), |()| Outcome::Success)
+}
+
 #[derive(clap::Args)]
 pub(crate) struct AuthorityArgs {
     #[command(flatten)]
@@ -37,15 +44,15 @@ pub(crate) async fn authority(args: AuthorityArgs) -> anyhow::Result<Outcome> {
     telemetry::init();
     let AuthorityArgs { server: Server { namespace, listen, admin_listen }, secrets_dir, state } =
         args;
-    remit_authority::run(remit_authority::Config {
+    let served = remit_authority::run(remit_authority::Config {
         namespace,
         secrets_dir,
         state_dir: state,
         listen,
         admin_listen,
     })
-    .await?;
-    Ok(Outcome::Success)
+    .await;
+    Ok(logged(served))
 }
 
 #[derive(clap::Args)]
@@ -75,7 +82,7 @@ pub(crate) async fn operator(args: OperatorArgs) -> anyhow::Result<Outcome> {
         placement,
         governor,
     } = args;
-    remit_operator::run(remit_operator::Config {
+    let served = remit_operator::run(remit_operator::Config {
         namespace,
         image,
         placement,
@@ -83,8 +90,8 @@ pub(crate) async fn operator(args: OperatorArgs) -> anyhow::Result<Outcome> {
         listen,
         admin_listen,
     })
-    .await?;
-    Ok(Outcome::Success)
+    .await;
+    Ok(logged(served))
 }
 
 #[derive(clap::Args)]
@@ -111,6 +118,5 @@ pub(crate) async fn webhook(args: WebhookArgs) -> anyhow::Result<Outcome> {
         listen,
         admin_listen,
     };
-    remit_webhook::run(config).await?;
-    Ok(Outcome::Success)
+    Ok(logged(remit_webhook::run(config).await))
 }

@@ -7,3 +7,13 @@ resources:
   - remit.yaml
 configurations:
   - image-fields.yaml
+patches:
+  # Pruning a CRD would delete every object of its kind, and pruning the namespace the keys and the evidence.
+  - target: {kind: "CustomResourceDefinition|Namespace"}
+    patch: |
+      kind: Any
+      metadata:
+        name: any
+        annotations:
+          argocd.argoproj.io/sync-options: Prune=false,Delete=false
+          kustomize.toolkit.fluxcd.io/prune: disabled

@@ -1,5 +1,20 @@
 ---
-# Source: remit/templates/webhook.yaml
+# Source: remit/templates/services.yaml
+# One pod may go at a time, so that no budget blocks a drain. Sidecars ride out a server's move on their leases.
+apiVersion: policy/v1
+kind: PodDisruptionBudget
+metadata:
+  name: remit-operator
+  namespace: remit-system
+  labels: {app.kubernetes.io/name: remit, app.kubernetes.io/component: operator}
+spec:
+  maxUnavailable: 1
+  unhealthyPodEvictionPolicy: AlwaysAllow
+  selector:
+    matchLabels: {app.kubernetes.io/name: remit, app.kubernetes.io/component: operator}
+---
+# Source: remit/templates/services.yaml
+# One pod may go at a time, so that no budget blocks a drain. Sidecars ride out a server's move on their leases.
 apiVersion: policy/v1
 kind: PodDisruptionBudget
 metadata:
@@ -8,9 +23,23 @@ metadata:
   labels: {app.kubernetes.io/name: remit, app.kubernetes.io/component: webhook}
 spec:
   maxUnavailable: 1
+  unhealthyPodEvictionPolicy: AlwaysAllow
   selector:
     matchLabels: {app.kubernetes.io/name: remit, app.kubernetes.io/component: webhook}
-
+---
+# Source: remit/templates/services.yaml
+# One pod may go at a time, so that no budget blocks a drain. Sidecars ride out a server's move on their leases.
+apiVersion: policy/v1
+kind: PodDisruptionBudget
+metadata:
+  name: remit-authority
+  namespace: remit-system
+  labels: {app.kubernetes.io/name: remit, app.kubernetes.io/component: authority}
+spec:
+  maxUnavailable: 1
+  unhealthyPodEvictionPolicy: AlwaysAllow
+  selector:
+    matchLabels: {app.kubernetes.io/name: remit, app.kubernetes.io/component: authority}
 ---
 # Source: remit/templates/people.yaml
 # A token of this account reads every namespace's audit records.
@@ -76,6 +105,8 @@ metadata:
   labels: {app.kubernetes.io/name: remit, rbac.authorization.k8s.io/aggregate-to-view: "true"}
 rules:
   - {apiGroups: [remit.dev], resources: [agents, agentpolicies], verbs: [get, list, watch]}
+  # These belong to no namespace, so only a ClusterRoleBinding shows them.
+  - {apiGroups: [remit.dev], resources: [governors, agentnamespaces, exemptions, killswitches], verbs: [get, list, watch]}
 ---
 # Source: remit/templates/people.yaml
 apiVersion: rbac.authorization.k8s.io/v1
@@ -267,6 +298,19 @@ spec:
   selector: {app.kubernetes.io/name: remit, app.kubernetes.io/component: authority}
   ports:
     - {name: https, port: 443, targetPort: https}
+---
+# Source: remit/templates/services.yaml
+apiVersion: v1
+kind: Service
+metadata:
+  name: remit-metrics
+  namespace: remit-system
+  labels: {app.kubernetes.io/name: remit, app.kubernetes.io/component: metrics}
+spec:
+  clusterIP: None
+  selector: {app.kubernetes.io/name: remit}
+  ports:
+    - {name: admin, port: 9090, targetPort: admin}
 
 ---
 # Source: remit/templates/operator.yaml
@@ -380,6 +424,7 @@ spec:
       volumes:
         # The operator makes this Secret.
         - {name: secrets, secret: {secretName: remit-webhook}}
+
 ---
 # Source: remit/templates/kill-switches.yaml
 # The API server guards KillSwitches by itself, so that they work while the webhook is down.

@@ -77,6 +77,9 @@ pub struct Bundle {
     pub max_body_size: Size,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub forward_proxy: Option<String>,
+    /// The collector that takes spans.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub otlp_endpoint: Option<String>,
 }
 
 impl Document for Bundle {

@@ -11,6 +11,9 @@ pub const RESUME_ANNOTATION: &str = "remit.dev/resume";
 /// Holds the signed [`crate::stamp::Stamp`].
 pub const STAMP_ANNOTATION: &str = "remit.dev/stamp";
 
+/// Asks the CNI plugin for capture. It holds the flags of `remit-proxy capture`, with spaces between them.
+pub const CAPTURE_ANNOTATION: &str = "remit.dev/capture";
+
 /// What Monitor mode let through. A controller discards the warnings on the pods that it makes.
 pub const FINDINGS_ANNOTATION: &str = "remit.dev/findings";
 

@@ -110,8 +110,9 @@ mod tests {
 
     #[test]
     fn each_fits_the_annotation_that_kubectl_apply_keeps() {
-        for kind in Kind::ALL {
-            assert!(definition(kind).to_string().len() < 256 << 10, "{kind}");
+        for definition in definitions() {
+            let size = serde_yaml::to_string(&definition).unwrap().len();
+            assert!(size < 200 << 10, "{} has {size} bytes", definition["metadata"]["name"]);
         }
     }
 

@@ -11,6 +11,7 @@
 pub mod attestation;
 pub mod image;
 pub mod kinds;
+pub mod pod_security;
 pub mod registration;
 
 mod cache;

@@ -4,7 +4,10 @@ use crate::{GROUP, Kind, Snapshot, kinds::DEFAULT_CREDENTIALS_SECRET};
 use k8s_openapi::ByteString;
 use remit_core::{
     mandate::Mode,
-    pod::{AGENT_LABEL, CAPTURE_CONTAINER, SIDECAR_CONTAINER, STAMP_ANNOTATION, bundle_config_map},
+    pod::{
+        AGENT_LABEL, CAPTURE_ANNOTATION, CAPTURE_CONTAINER, SIDECAR_CONTAINER, STAMP_ANNOTATION,
+        bundle_config_map,
+    },
 };
 use serde_json::{Value, json};
 use std::collections::BTreeSet;
@@ -70,7 +73,12 @@ impl Registration {
 
     /// The ValidatingWebhookConfiguration.
     pub fn validating(&self, ca: &str) -> Value {
-        let watched = [("labels", AGENT_LABEL), ("annotations", STAMP_ANNOTATION)].into_iter();
+        let watched = [
+            ("labels", AGENT_LABEL),
+            ("annotations", STAMP_ANNOTATION),
+            ("annotations", CAPTURE_ANNOTATION),
+        ]
+        .into_iter();
         let changes = watched.chain(NETWORK_ANNOTATIONS.map(|name| ("annotations", name))).map(
             |(map, name)| {
                 format!(

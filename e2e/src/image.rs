@@ -115,6 +115,11 @@ impl Signer {
         fs::read_to_string(self.dir.path().join("cosign.pub")).unwrap()
     }
 
+    /// The private key, whose password is empty.
+    pub fn key_file(&self) -> std::path::PathBuf {
+        self.dir.path().join("cosign.key")
+    }
+
     /// Attests [`provenance`], as a Sigstore bundle.
     pub fn attest(&self, image: &Image) {
         self.attest_with(&image.pinned(), "slsaprovenance1", &provenance(), &[]);

@@ -53,6 +53,7 @@ pub(crate) async fn run(context: &Context) {
             match desk.get::<Vec<HoldState>>("").await {
                 Ok(states) => {
                     backoff.reset();
+                    context.metrics.count_holds(&desk.holds.borrow(), &states);
                     desk.mirror_all(&states).await;
                     desk.holds.send_replace(states);
                     timeout(LOOK_EVERY, changed.notified()).await.ok();

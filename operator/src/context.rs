@@ -34,6 +34,13 @@ pub(crate) const OPERATOR: &str = "remit-operator";
 
 const OUTSIDE_PATIENCE: std::time::Duration = std::time::Duration::from_secs(5);
 
+#[derive(PartialEq)]
+pub(crate) struct NamespaceState {
+    pub(crate) deleting: bool,
+    /// The level that it enforces, unless that is `privileged`.
+    pub(crate) pod_security: Option<String>,
+}
+
 pub(crate) struct Context {
     pub(crate) config: Config,
     pub(crate) client: Client,
@@ -51,8 +58,7 @@ pub(crate) struct Context {
 
     pub(crate) cache: Cache,
     pub(crate) pods: Mirror<RunningPod>,
-    /// Whether each Namespace is being deleted.
-    pub(crate) namespaces: Mirror<bool>,
+    pub(crate) namespaces: Mirror<NamespaceState>,
     pub(crate) config_maps: Owned,
     pub(crate) network_policies: Owned,
     pub(crate) service_accounts: Owned,
@@ -146,6 +152,6 @@ impl Context {
 
     /// False for a Namespace that is absent or being deleted, where the API server refuses anything new.
     pub(crate) fn can_write_in(&self, namespace: &str) -> bool {
-        self.namespaces.get("", namespace).is_some_and(|deleting| !*deleting)
+        self.namespaces.get("", namespace).is_some_and(|namespace| !namespace.deleting)
     }
 }

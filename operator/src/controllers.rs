@@ -9,6 +9,7 @@ mod exemption;
 mod governor;
 mod kill_switch;
 pub(crate) mod spire;
+pub(crate) mod uncaptured;
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -18,13 +19,13 @@ use std::time::Duration;
 use futures::StreamExt;
 use futures::future::{join_all, select_all};
 use k8s_openapi::api::core::v1::{Namespace, Pod};
-use kube::Api;
 use kube::runtime::watcher;
+use kube::{Api, ResourceExt};
 use remit_core::pod::bundle_config_map;
-use remit_crds::{Change, Key, Kind};
+use remit_crds::{Change, Key, Kind, pod_security};
 
 pub(crate) use self::agent::attested_build;
-use crate::context::Context;
+use crate::context::{Context, NamespaceState};
 use crate::mirror::Place;
 use crate::pods::{RUNNING, RunningPod};
 use crate::queue::{Schedule, Schedules};
@@ -152,7 +153,10 @@ async fn watch_builtin_kinds(context: &Context) {
     let namespaces = context.namespaces.follow(
         Api::<Namespace>::all(client.clone()),
         watcher::Config::default(),
-        |namespace| namespace.metadata.deletion_timestamp.is_some(),
+        |namespace| NamespaceState {
+            deleting: namespace.metadata.deletion_timestamp.is_some(),
+            pod_security: pod_security::strict_level(namespace.labels()).map(str::to_owned),
+        },
         |(_, name), _| {
             queue.add(Key::namespace(name));
             context

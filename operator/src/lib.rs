@@ -60,6 +60,7 @@ pub async fn run(config: Config) -> anyhow::Result<()> {
     let client = kube::Client::try_default().await.context("cannot reach a cluster")?;
     let registry = prometheus::Registry::new();
     let (context, schedules) = Context::new(config, client, &registry).await?;
+    context.own.tls().report_expiry(&registry)?;
 
     let watched = Arc::clone(&context);
     let ready = move || {
@@ -79,7 +80,7 @@ pub async fn run(config: Config) -> anyhow::Result<()> {
             svid::routes(Arc::clone(&context)),
             shutdown.clone()
         ),
-        admin::serve(admin_listener, registry, ready, shutdown.clone()),
+        admin::serve(admin_listener, "operator", registry, ready, shutdown.clone()),
     );
     worked.map(drop)
 }

@@ -24,6 +24,8 @@ pub(crate) struct RunningPod {
     pub(crate) labelled: bool,
     /// Whether only Monitor mode let it in.
     pub(crate) has_findings: bool,
+    /// Whether it came before the CNI plugin, and can be replaced.
+    pub(crate) is_uncaptured: bool,
     /// The webhook's verdict on this very pod, or why it has none.
     pub(crate) stamp: Result<Stamp, String>,
 }
@@ -72,6 +74,7 @@ impl RunningPod {
             images: facts.images,
             labelled,
             has_findings: pod.annotations().contains_key(FINDINGS_ANNOTATION),
+            is_uncaptured: crate::controllers::uncaptured::is_replaceable(pod),
             stamp,
         }
     }

@@ -6,7 +6,7 @@ use std::process::{Command, Stdio};
 use anyhow::Context;
 use remit_core::pod::{DNS_PORT, INBOUND_PORT, REDIRECT_PORT, SIDECAR_UID};
 
-/// All that a pod's rules depend on.
+/// All that a pod's rules depend on. The init container and the CNI plugin are given the same flags.
 #[derive(Clone, Debug, Default, clap::Args)]
 pub struct Rules {
     /// Drop nothing
@@ -20,8 +20,8 @@ pub struct Rules {
 /// Installs the rules in this network namespace, in one transaction. Running it again replaces them.
 ///
 /// With `monitor`, TCP and DNS are redirected just the same, and everything else is left alone.
-pub fn install(wanted: &Rules) -> anyhow::Result<()> {
-    let mut nft = Command::new("nft")
+pub fn install(wanted: &Rules, mut nft: Command) -> anyhow::Result<()> {
+    let mut nft = nft
         .args(["-f", "-"])
         .stdin(Stdio::piped())
         .stderr(Stdio::piped())

@@ -51,6 +51,7 @@ pub(crate) use self::visit::Visit;
 use self::wallet::Wallet;
 use crate::body::Room;
 use crate::mcp::Conversations;
+use crate::trace::{Exporter, Span};
 use crate::upstream::{Client, Dialer, Lookup};
 
 /// How long a pod in Monitor mode waits for a bundle, so that its first calls are judged by it.
@@ -95,6 +96,7 @@ pub struct Gate {
     waiting: Semaphore,
     edition: Mutex<Arc<Edition>>,
     pub(crate) agreements: Arc<Agreements>,
+    pub(crate) exporter: Exporter,
     pub(crate) room: Room,
     pub(crate) conversations: Conversations,
     pub(crate) challenges: crate::web::Challenges,
@@ -116,6 +118,8 @@ pub(crate) struct Terms {
     edition: Arc<Edition>,
     /// Why every call is refused.
     lapse: Option<Refusal>,
+    /// Of the request that these terms are for, if it is traced.
+    pub(crate) span: Option<Arc<Span>>,
 }
 
 impl Gate {
@@ -136,6 +140,7 @@ impl Gate {
             started: Instant::now(),
             waiting: Semaphore::new(hold::MAX_WAITING),
             edition: Mutex::new(Arc::new(edition)),
+            exporter: Exporter::new(registry)?,
             room: Room::default(),
             conversations: Conversations::default(),
             challenges: Default::default(),
@@ -179,7 +184,7 @@ impl Gate {
         };
         let lapse = Refusal::of_kill(&edition.bundle)
             .or(lapse.map(|message| Refusal::new(Reason::LeaseExpired, message)));
-        Terms { gate: self.clone(), edition: edition.clone(), lapse }
+        Terms { gate: self.clone(), edition: edition.clone(), lapse, span: None }
     }
 }
 
@@ -213,6 +218,15 @@ impl Terms {
     /// The latest ATTP key and passport, which change with each lease.
     pub(crate) fn papers(&self) -> Option<Arc<remit_protocols::attp::Papers>> {
         self.gate.setup.standing.borrow().papers.clone()
+    }
+
+    pub(crate) fn carrying(self, span: Option<Arc<Span>>) -> Self {
+        Self { span, ..self }
+    }
+
+    /// What is in force now, for the same request.
+    fn renewed(&self) -> Self {
+        self.gate.terms().carrying(self.span.clone())
     }
 
     pub(crate) fn judge(&self) -> Judge<'_> {
@@ -284,5 +298,6 @@ pub fn empty_bundle(mode: Mode) -> Bundle {
         provenance: None,
         max_body_size: DEFAULT_MAX_BODY_SIZE,
         forward_proxy: None,
+        otlp_endpoint: None,
     }
 }

@@ -12,6 +12,7 @@
 mod a2a;
 mod body;
 pub mod capture;
+pub mod cni;
 mod gate;
 mod graphql;
 mod grpc;
@@ -21,6 +22,7 @@ mod mcp;
 mod model;
 mod rest;
 pub mod sidecar;
+mod trace;
 mod upstream;
 mod web;
 

@@ -1,5 +1,6 @@
-//! `remit-proxy`: the two commands that the webhook puts in a pod.
+//! `remit-proxy`: the commands that the webhook puts in a pod, and the CNI plugin.
 
+use std::io::Write;
 use std::path::Path;
 use std::process::ExitCode;
 
@@ -8,7 +9,7 @@ use remit_core::mandate::Mode;
 use remit_core::messages::AgentName;
 use remit_core::pod::{self, Capture, Trust};
 use remit_core::probe::Probe;
-use remit_proxy::{Guarded, capture, sidecar};
+use remit_proxy::{Guarded, capture, cni, sidecar};
 use remit_transport::{telemetry, uplink};
 use url::Url;
 use uuid::Uuid;
@@ -24,6 +25,10 @@ enum Command {
     Run(Box<Run>),
     /// Send this pod's traffic to its sidecar, and drop the rest
     Capture(capture::Rules),
+    /// Fail unless the CNI plugin has done that
+    CheckCapture(capture::Rules),
+    /// Keep the CNI plugin on this node, and remove it when stopped
+    Cni(cni::Node),
 }
 
 #[derive(clap::Args)]
@@ -61,7 +66,6 @@ struct Run {
 fn run(
     Run { agent, capture, operator, authority, monitor, serve, probe, trust, pod_name, pod_uid }: Run,
 ) -> anyhow::Result<()> {
-    telemetry::init();
     let mounts = Path::new(pod::STATE_DIR).with_file_name("");
     let config = uplink::Config { agent, pod_name, pod_uid, trust, operator, authority, mounts };
     let runtime =
@@ -77,14 +81,43 @@ fn run(
     ended
 }
 
-fn main() -> ExitCode {
-    let ended = match Command::parse() {
-        Command::Run(arguments) => run(*arguments),
-        Command::Capture(rules) => capture::install(&rules),
+/// A container runtime gives a plugin no arguments.
+fn answer_as_plugin(command: &str) -> ExitCode {
+    let (answer, status) = match cni::answer(command, std::io::stdin().lock()) {
+        Ok(answer) => (answer, ExitCode::SUCCESS),
+        Err(error) => (Some(error), ExitCode::FAILURE),
     };
-    ended.map_or_else(
+    let printed = answer.map_or(Ok(()), |answer| writeln!(std::io::stdout(), "{answer}"));
+    printed.map_or(ExitCode::FAILURE, |()| status)
+}
+
+fn execute(command: Command) -> anyhow::Result<()> {
+    match command {
+        Command::Run(arguments) => run(*arguments),
+        Command::Capture(rules) => capture::install(&rules, std::process::Command::new("nft")),
+        Command::CheckCapture(rules) => match cni::check_captured() {
+            Err(error) if rules.monitor => {
+                tracing::warn!("{error}");
+                Ok(())
+            }
+            checked => checked,
+        },
+        Command::Cni(node) => {
+            let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+            runtime.block_on(node.keep())
+        }
+    }
+}
+
+fn main() -> ExitCode {
+    if let Ok(command) = std::env::var(cni::COMMAND_ENV) {
+        return answer_as_plugin(&command);
+    }
+    let command = Command::parse();
+    telemetry::init();
+    execute(command).map_or_else(
         |error| {
-            eprintln!("remit-proxy: {error:#}");
+            tracing::error!("{error:#}");
             ExitCode::from(2)
         },
         |()| ExitCode::SUCCESS,

@@ -69,12 +69,18 @@ pub async fn run(
     let listener = TcpListener::bind::<&[std::net::SocketAddr]>(&anywhere)
         .await
         .context("cannot listen on the admin port")?;
-    tokio::spawn(admin::serve(listener, registry, move || gate.ready(), CancellationToken::new()));
+    tokio::spawn(admin::serve(
+        listener,
+        "sidecar",
+        registry,
+        move || gate.ready(),
+        CancellationToken::new(),
+    ));
     tracing::info!(?capture, "listening");
 
     server.stopped().await;
     server.gate.close().await;
-    uplink.close().await;
+    tokio::join!(uplink.close(), server.gate.export_spans());
     Ok(())
 }
 

@@ -48,6 +48,7 @@ pub(crate) async fn answer(
             .unwrap_or_else(|refused| refusal::respond(Protocol::Http, &refused));
     }
     let (parts, body) = request.map(body::drained).into_parts();
+    let terms = terms.traced(&parts.headers);
     let mut protocol = refusal::guess_protocol(&parts.headers);
     let answer = match route::locate(&terms, arrival, &parts) {
         Ok(place) => {
@@ -78,7 +79,9 @@ pub(crate) async fn answer(
             refusal,
         )),
     };
-    answer.unwrap_or_else(|refused| refusal::respond(protocol, &refused))
+    let response = answer.unwrap_or_else(|refused| refusal::respond(protocol, &refused));
+    terms.span.iter().for_each(|span| span.answered(response.status()));
+    response
 }
 
 async fn dispatch(visit: Visit, mut head: Head, body: Body, fault: Option<Refusal>) -> Answer {

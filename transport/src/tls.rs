@@ -118,7 +118,13 @@ fn roots_or_public(ca: Option<&str>) -> anyhow::Result<RootCertStore> {
 
 /// A server's TLS set-up. New connections get the latest certificate.
 #[derive(Clone)]
-pub struct ServerTls(Arc<ArcSwap<ServerConfig>>);
+pub struct ServerTls(Arc<ArcSwap<Served>>);
+
+struct Served {
+    config: Arc<ServerConfig>,
+    /// In seconds since 1970.
+    expires: i64,
+}
 
 impl ServerTls {
     pub fn new(credential: &Credential) -> anyhow::Result<Self> {
@@ -141,7 +147,17 @@ impl ServerTls {
     }
 
     pub(crate) fn current(&self) -> Arc<ServerConfig> {
-        self.0.load_full()
+        self.0.load().config.clone()
+    }
+
+    /// Adds a gauge of when the certificate in use expires.
+    pub fn report_expiry(&self, registry: &prometheus::Registry) -> prometheus::Result<()> {
+        let served = self.0.clone();
+        registry.register(Box::new(prometheus::PullingGauge::new(
+            "remit_server_certificate_expiry_timestamp_seconds",
+            "When the certificate that this server shows expires.",
+            Box::new(move || served.load().expires as f64),
+        )?))
     }
 
     fn follow(mount: Mount) -> anyhow::Result<Self> {
@@ -191,7 +207,7 @@ impl Mount {
     }
 }
 
-fn server_config(credential: &Credential, client_ca: Option<&str>) -> anyhow::Result<ServerConfig> {
+fn server_config(credential: &Credential, client_ca: Option<&str>) -> anyhow::Result<Served> {
     let clients = match client_ca {
         Some(ca) => WebPkiClientVerifier::builder_with_provider(roots(ca)?.into(), provider())
             .allow_unauthenticated()
@@ -199,6 +215,8 @@ fn server_config(credential: &Credential, client_ca: Option<&str>) -> anyhow::Re
         None => WebPkiClientVerifier::no_client_auth(),
     };
     let (chain, key) = credential.parse()?;
+    let leaf = chain.first().context("no certificate")?;
+    let expires = x509_parser::parse_x509_certificate(leaf)?.1.validity().not_after.timestamp();
     let mut config = ServerConfig::builder_with_provider(provider())
         .with_protocol_versions(&[&rustls::version::TLS13])?
         .with_client_cert_verifier(clients)
@@ -206,5 +224,5 @@ fn server_config(credential: &Credential, client_ca: Option<&str>) -> anyhow::Re
     // A resumed session would skip the check of a client certificate that has since expired.
     config.send_tls13_tickets = 0;
     config.session_storage = Arc::new(rustls::server::NoServerSessionStorage {});
-    Ok(config)
+    Ok(Served { config: Arc::new(config), expires })
 }

@@ -27,5 +27,6 @@ spec:
               value: {{ include "remit.placement" . | fromYaml | toJson | quote }}
             {{- if .Values.governor.create }}
             - name: REMIT_GOVERNOR
-              value: {{ toJson .Values.governor.spec | quote }}
+              {{- $cni := ternary (dict "sidecar" (dict "cni" true)) dict .Values.cni.enabled }}
+              value: {{ mergeOverwrite $cni .Values.governor.spec | toJson | quote }}
             {{- end }}

@@ -6,6 +6,8 @@ metadata:
   labels: {app.kubernetes.io/name: remit, rbac.authorization.k8s.io/aggregate-to-view: "true"}
 rules:
   - {apiGroups: [remit.dev], resources: [agents, agentpolicies], verbs: [get, list, watch]}
+  # These belong to no namespace, so only a ClusterRoleBinding shows them.
+  - {apiGroups: [remit.dev], resources: [governors, agentnamespaces, exemptions, killswitches], verbs: [get, list, watch]}
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: ClusterRole

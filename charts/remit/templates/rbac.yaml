@@ -15,6 +15,10 @@ rules:
   - {apiGroups: [remit.dev], resources: [approvals/status], verbs: [patch]}
   - {apiGroups: [remit.dev], resources: [governors], resourceNames: [default], verbs: [create, patch]}
   - {apiGroups: [""], resources: [namespaces, pods], verbs: [get, list, watch]}
+  {{- if .Values.cni.enabled }}
+  # To replace an agent's pod that came to a node before the CNI plugin.
+  - {apiGroups: [""], resources: [pods], verbs: [delete]}
+  {{- end }}
   - {apiGroups: [""], resources: [configmaps], verbs: [list, watch, create, patch]}
   - {apiGroups: [""], resources: [serviceaccounts], verbs: [list, watch]}
   - {apiGroups: [""], resources: [serviceaccounts], resourceNames: [remit-auditor], verbs: [create, patch]}

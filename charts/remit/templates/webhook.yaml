@@ -34,14 +34,3 @@ spec:
       volumes:
         # The operator makes this Secret.
         - {name: secrets, secret: {secretName: remit-webhook}}
----
-apiVersion: policy/v1
-kind: PodDisruptionBudget
-metadata:
-  name: remit-webhook
-  namespace: {{ .Release.Namespace }}
-  labels: {{ include "remit.labels" "webhook" }}
-spec:
-  maxUnavailable: 1
-  selector:
-    matchLabels: {{ include "remit.labels" "webhook" }}

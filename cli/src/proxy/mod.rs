@@ -122,6 +122,7 @@ pub(crate) async fn run(
     };
     let outcome = serve.await;
     gate.close().await;
+    gate.export_spans().await;
     local.close().await;
     outcome
 }

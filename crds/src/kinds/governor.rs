@@ -222,6 +222,13 @@ pub struct SidecarSettings {
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(length(max = 512), pattern(r"^http://[^/?#@ ]+/?$"))]
     pub forward_proxy: Option<String>,
+    /// An OpenTelemetry collector's OTLP/HTTP address, such as `http://collector.monitoring.svc:4318`. Default: no traces.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(length(max = 512), pattern(r"^https?://[-.:\[\]a-zA-Z0-9]+(/[-._~/a-zA-Z0-9]*)?$"))]
+    pub otlp_endpoint: Option<String>,
+    /// Whether the CNI plugin sets up Redirect capture, and not an init container. The chart's cni.enabled sets it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub cni: Option<bool>,
 }
 
 /// Replaces the default, which requests 10m and 16Mi and is limited to 1 CPU and 128Mi.
@@ -323,6 +330,14 @@ impl GovernorSpec {
             .unwrap_or(DEFAULT_MAX_BODY_SIZE)
     }
 
+    pub fn captures_by_cni(&self) -> bool {
+        self.sidecar.as_ref().is_some_and(|sidecar| sidecar.cni == Some(true))
+    }
+
+    pub fn otlp_endpoint(&self) -> Option<&str> {
+        self.sidecar.as_ref()?.otlp_endpoint.as_deref()
+    }
+
     /// A container's `resources`.
     pub fn sidecar_resources(&self) -> Value {
         match self.sidecar.as_ref().and_then(|sidecar| sidecar.resources.as_ref()) {
@@ -406,6 +421,16 @@ impl GovernorSpec {
             problems.push(("identity".into(), ONE_PROVIDER.into()));
         }
         problems.extend(beneath("gates", Gate::problems(&self.gates)));
+        if let Some(endpoint) = self.otlp_endpoint() {
+            let fault = match endpoint.parse::<remit_core::catalogue::Address>() {
+                Err(error) => Some(error.to_string()),
+                Ok(address) => address
+                    .path
+                    .ends_with("/v1/traces")
+                    .then(|| "must not end in /v1/traces, which is added".into()),
+            };
+            problems.extend(fault.map(|fault| ("sidecar.otlpEndpoint".into(), fault)));
+        }
         for (index, registry) in self.registries.iter().enumerate() {
             problems.extend(beneath(format_args!("registries[{index}]"), registry.problems()));
         }

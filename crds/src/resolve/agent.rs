@@ -269,6 +269,7 @@ impl ResolvedAgent {
             serves: self.object.agent().map(|spec| spec.serves.clone()).unwrap_or_default(),
             peers: self.peers.clone(),
             max_body_size: governor.max_body_size(),
+            otlp_endpoint: governor.otlp_endpoint().map(str::to_owned),
             forward_proxy: governor
                 .sidecar
                 .as_ref()

@@ -9,6 +9,7 @@ pub(crate) mod alone {
     };
     use serde_json::{Value, json};
 
+    use crate::gitops::health::apply_and_wait;
     use crate::kill_switch::kill;
 
     /// Remit's pods are gone and their replacements cannot be scheduled, as when a node is lost. Dropping it ends that.
@@ -31,7 +32,7 @@ pub(crate) mod alone {
         }
     }
 
-    fn wait_until_serving() {
+    pub(crate) fn wait_until_serving() {
         for component in ["operator", "webhook", "authority"] {
             let deployment = format!("deployment/remit-{component}");
             eventually("Remit is back", || {
@@ -222,13 +223,20 @@ pub(crate) mod alone {
     }
 
     #[test]
-    fn without_the_operator_the_lease_ends() {
+    fn without_the_operator_the_lease_ends_and_an_edited_object_is_not_healthy() {
         let _settings = Settings::set(json!({"lease": "10s"}));
         let probe = Probe::start("lease");
         assert!(probe.gets_through());
+        let (namespace, edited) = (&probe.namespace, json!({"mode": "Monitor"}));
+        apply_and_wait(namespace, json!({}), "3m").success();
         let outage = Outage::of("operator");
+        let stale = apply_and_wait(namespace, edited.clone(), "2s").failure();
+        assert!(stale.contains("InProgress"), "{stale}");
+        let wait = ["wait", "agentpolicy/watched", "--for=condition=Ready", "--timeout=1s"];
+        assert!(namespace.kubectl(&wait).failure().contains("timed out"));
         probe.wait_until_calls_pass(false);
         drop(outage);
+        apply_and_wait(namespace, edited, "3m").success();
         probe.wait_until_calls_pass(true);
         probe
             .namespace

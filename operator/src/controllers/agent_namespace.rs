@@ -4,11 +4,13 @@ use jiff::Timestamp;
 use kube::runtime::events::EventType;
 use remit_core::mandate::Mode;
 use remit_core::messages::AUDITOR_ACCOUNT;
+use remit_core::pod::Capture;
 use remit_crds::kinds::{AgentNamespaceStatus, EffectiveLimit, UnmanagedPods};
 use remit_crds::registration::KUBE_SYSTEM;
-use remit_crds::{Key, Object, ResolvedNamespace};
+use remit_crds::{Key, Object, ResolvedNamespace, pod_security};
 use serde_json::{Value, json};
 
+use super::uncaptured;
 use crate::context::Context;
 use crate::pods::RunningPod;
 use crate::status::{self, Health};
@@ -33,7 +35,10 @@ pub(super) async fn reconcile(context: &Context, key: &Key) -> anyhow::Result<()
     // Just after a start, the configurations have not been applied yet. Their controller asks for this again.
     let Some(selected) = selected else { return Ok(()) };
     let written = match governs && context.can_write_in(name) {
-        true => context.service_accounts.ensure(auditor(&object)).await.map(drop),
+        true => {
+            let replaced = uncaptured::replace(context, name).await;
+            context.service_accounts.ensure(auditor(&object)).await.and(replaced)
+        }
         false => Ok(()),
     };
 
@@ -44,6 +49,9 @@ pub(super) async fn reconcile(context: &Context, key: &Key) -> anyhow::Result<()
         .map(|(name, _)| &**name)
         .collect();
     let warning = (!ungoverned.is_empty()).then(|| ungoverned_message(&ungoverned));
+    let conflict = (governs && resolved.capture == Capture::Redirect)
+        .then(|| capture_conflict(context, name))
+        .flatten();
     let health = (reserved.then(|| {
         Health::stalled("Reserved", format!("Remit never governs {name}, which it needs to start"))
     }))
@@ -54,6 +62,12 @@ pub(super) async fn reconcile(context: &Context, key: &Key) -> anyhow::Result<()
         (governs && !selected).then(|| Health::waiting("Registering", message))
     })
     .or_else(|| Health::failure(&written))
+    .or_else(|| {
+        conflict.map(|why| match resolved.mode() {
+            Mode::Enforce => Health::stalled("CaptureConflict", why),
+            Mode::Monitor => Health::Ready(format!("its pods get capture Explicit, because {why}")),
+        })
+    })
     .unwrap_or_else(|| match (governs, &warning) {
         (false, _) => Health::Ready("it groups its children, and governs no Namespace".into()),
         (true, None) if context.namespaces.get("", name).is_none() => Health::Ready(format!(
@@ -75,6 +89,12 @@ pub(super) async fn reconcile(context: &Context, key: &Key) -> anyhow::Result<()
     let news = warning.filter(|_| ungoverned.len() as u64 > reported);
     let news = news.map(|warning| status::event(EventType::Warning, "UngovernedPods", &warning));
     status::write(context, &object, status, news).await.and(written)
+}
+
+fn capture_conflict(context: &Context, name: &str) -> Option<String> {
+    let level = context.namespaces.get("", name)?.pod_security.clone()?;
+    let conflict = pod_security::conflict(context.cache.read().governor(), name, &level)?;
+    Some(format!("Namespace/{name} {conflict}"))
 }
 
 fn is_ungoverned(pod: &RunningPod, namespace: &ResolvedNamespace) -> bool {

@@ -28,7 +28,11 @@ pub(super) fn policy(agent: &Key, bundle: Option<&Bundle>, home: &str) -> Value 
         })
         .map(|upstream| upstream.url.clone());
     let forward_proxy = bundle.and_then(|bundle| bundle.forward_proxy.as_ref()?.parse().ok());
-    let rules = upstreams.chain(forward_proxy).map(|address| rule(&address, &agent.namespace));
+    let collector = bundle.and_then(|bundle| bundle.otlp_endpoint.as_ref()?.parse().ok());
+    let rules = upstreams
+        .chain(forward_proxy)
+        .chain(collector)
+        .map(|address| rule(&address, &agent.namespace));
     let rules: BTreeMap<_, _> = rules.map(|rule| (rule.to_string(), rule)).collect();
     let always = [
         json!({"ports": [{"protocol": "UDP", "port": 53}, {"protocol": "TCP", "port": 53}]}),

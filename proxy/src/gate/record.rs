@@ -92,6 +92,7 @@ impl Terms {
             }
         };
         self.gate.metrics.count(&entry);
+        self.span.iter().for_each(|span| span.recorded(&entry, event));
         refusal.map_or(Ok(event), |refusal| Err(self.refused(subject, &refusal, event)))
     }
 

@@ -78,7 +78,7 @@ impl Visit {
 
     /// The same visit under what is in force now, for streams that outlive a bundle.
     pub(crate) fn renewed(&self) -> Self {
-        let terms = self.terms.gate.terms();
+        let terms = self.terms.renewed();
         let target =
             terms.edition.upstreams.get(&self.upstream().name).unwrap_or(&self.target).clone();
         Self { terms, target, ..self.clone() }
@@ -273,7 +273,7 @@ impl Visit {
         let mut standing = self.terms.gate.setup.standing.clone();
         loop {
             next_look(&mut standing).await;
-            let terms = self.terms.gate.terms();
+            let terms = self.terms.renewed();
             let gone =
                 || Refusal::new(Reason::UnknownUpstream, "the upstream has left the catalogue");
             let upstream = terms

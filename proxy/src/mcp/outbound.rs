@@ -14,6 +14,7 @@ use super::conversation::Conversation;
 
 use super::message::{Message, TOOL_CALL, is_housekeeping};
 use crate::gate::{Refused, Subject, Visit};
+use crate::trace::TRACEPARENT;
 use crate::web::rpc_error;
 
 /// Where AIP puts a token when there is no header for it.
@@ -73,6 +74,12 @@ impl<'a> Outbound<'a> {
             .flat_map(|list| list.split(','));
         let mut in_headers: Vec<_> = in_headers.map(Presented::from_header).collect();
         for (message, (name, arguments, housekeeping)) in &self.messages {
+            if let Some(span) = &visit.terms.span
+                && let Some(parent) =
+                    message.param("_meta").and_then(|meta| meta.get(TRACEPARENT)?.as_str())
+            {
+                span.continue_from(&parent);
+            }
             let rest = other_params(message);
             let rest =
                 Vec::from_iter(rest.as_ref().and_then(|rest| Json::parse(rest.as_bytes()).ok()));

@@ -174,6 +174,7 @@ impl Head {
                 .filter_map(|token| HeaderValue::try_from(token).ok());
             tokens.for_each(|token| _ = self.headers.append(aip::HEADER, token));
         }
+        visit.terms.propagate_trace(&mut self.headers);
         let subject = calls.first().cloned().unwrap_or_default();
         let body = super::attp::assert(visit, &mut self, body)
             .await

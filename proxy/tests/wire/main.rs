@@ -23,4 +23,5 @@ mod peer;
 mod rest;
 mod served;
 mod sessions;
+mod traces;
 mod tunnels;

@@ -6,10 +6,8 @@ use remit_core::{
     mandate::Mode,
     pod::{ADMIN_PORT, Capture, DNS_PORT, EXPLICIT_PORT, REDIRECT_PORT},
 };
-use remit_crds::Key;
+use remit_crds::{Key, pod_security};
 use std::collections::BTreeMap;
-
-const POD_SECURITY_LABEL: &str = "pod-security.kubernetes.io/enforce";
 
 impl Case<'_> {
     /// Whether this is a service mesh's own container, which Explicit capture leaves as it is.
@@ -40,10 +38,9 @@ impl Case<'_> {
                 ),
             ))
         });
-        let level = namespace_labels.get(POD_SECURITY_LABEL).filter(|level| *level != "privileged");
-        let pod_security = level.map(|level| {
-            ("metadata.namespace".into(), format!("enforces Pod Security {level}, which forbids the NET_ADMIN that capture Redirect needs; {advice}"))
-        });
+        let pod_security = pod_security::strict_level(namespace_labels)
+            .and_then(|level| pod_security::conflict(&self.governor, self.pod.namespace, level))
+            .map(|message| ("metadata.namespace".into(), message));
         for (field, message) in
             mesh.into_iter().chain(pod_security).filter(|_| wanted == Capture::Redirect)
         {

@@ -2,7 +2,7 @@
 
 use super::{INIT, MAIN, Pod, text};
 use crate::{Notice, Reason};
-use remit_core::pod::{AGENT_LABEL, STAMP_ANNOTATION};
+use remit_core::pod::{AGENT_LABEL, CAPTURE_ANNOTATION, STAMP_ANNOTATION};
 use remit_crds::registration::NETWORK_ANNOTATIONS;
 use serde_json::Value;
 
@@ -31,8 +31,11 @@ pub(super) fn forbidden(before: Pod<'_>, after: Pod<'_>) -> Vec<Notice> {
         fields.push(format!("metadata.labels.{AGENT_LABEL}"));
     }
     let is_agents = before.agent().is_some();
-    let annotations =
-        NETWORK_ANNOTATIONS.into_iter().filter(|_| is_agents).chain([STAMP_ANNOTATION]);
+    let annotations = NETWORK_ANNOTATIONS
+        .into_iter()
+        .chain([CAPTURE_ANNOTATION])
+        .filter(|_| is_agents)
+        .chain([STAMP_ANNOTATION]);
     let changed = annotations.filter(|name| before.annotation(name) != after.annotation(name));
     fields.extend(changed.map(|name| format!("metadata.annotations.{name}")));
     if is_agents {

@@ -12,8 +12,8 @@ use remit_core::{
     catalogue::Scheme,
     mandate::Mode,
     pod::{
-        CA_BUNDLE_FILE, CA_DIR, CA_FILE, Capture, EXPLICIT_PORT, FINDINGS_ANNOTATION,
-        STAMP_ANNOTATION, Trust,
+        CA_BUNDLE_FILE, CA_DIR, CA_FILE, CAPTURE_ANNOTATION, Capture, EXPLICIT_PORT,
+        FINDINGS_ANNOTATION, STAMP_ANNOTATION, Trust,
     },
     signed::{KeySet, SigningKey},
     stamp::{PodFacts, Stamp},
@@ -168,6 +168,7 @@ impl Case<'_> {
                 .filter(|given| injector.trust.is_neighbour(given))
                 .unwrap_or_else(|| injector.trust.clone()),
             with_spire: spire.is_some(),
+            by_cni: self.governor.captures_by_cni(),
             injector,
             agent: format!("{}/{}", key.namespace, key.name),
             capture,
@@ -201,6 +202,13 @@ impl Case<'_> {
             sidecar::volumes(&key.name, workload.credentials_secret()).into_iter().chain(socket)
         {
             put(spec, "volumes", "name", volume, Existing::Replace);
+        }
+        let flags = sidecar.capture_annotation();
+        if flags.as_deref() != self.pod.annotation(CAPTURE_ANNOTATION) {
+            json_patch::merge(
+                &mut pod,
+                &json!({"metadata": {"annotations": {CAPTURE_ANNOTATION: flags}}}),
+            );
         }
         pod
     }

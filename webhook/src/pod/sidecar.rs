@@ -9,6 +9,8 @@ use std::collections::BTreeSet;
 
 pub(super) const CA_VOLUME: &str = "remit-ca";
 const SPIFFE_VOLUME: &str = "remit-spiffe";
+/// Not the sidecar's, whose traffic the rules let by.
+const CHECK_UID: u32 = 65532;
 const VOLUMES: [(&str, &str); 6] = [
     ("remit-state", STATE_DIR),
     ("remit-spool", SPOOL_DIR),
@@ -74,12 +76,15 @@ pub(super) struct Sidecar<'a> {
     pub(super) with_spire: bool,
     pub(super) served: &'a [u16],
     pub(super) probes: BTreeSet<Probe>,
+    /// Whether the CNI plugin installs the capture rules.
+    pub(super) by_cni: bool,
 }
 
 impl Sidecar<'_> {
     /// The sidecar starts first, so that once the rules are in place something answers.
     pub(super) fn containers(&self) -> Vec<Value> {
-        let capture = (self.capture == Capture::Redirect).then(|| self.capture_container());
+        let capture = (self.capture == Capture::Redirect)
+            .then(|| if self.by_cni { self.check_container() } else { self.capture_container() });
         [self.proxy_container()].into_iter().chain(capture).collect()
     }
 
@@ -129,6 +134,20 @@ impl Sidecar<'_> {
     fn capture_container(&self) -> Value {
         let root = json!({"runAsUser": 0, "runAsGroup": 0, "runAsNonRoot": false, "capabilities": {"add": ["NET_ADMIN"]}});
         self.container(CAPTURE_CONTAINER, &["capture"], json!({"securityContext": root}))
+    }
+
+    /// What the CNI plugin reads: the flags that the init container would have installed the rules with.
+    pub(super) fn capture_annotation(&self) -> Option<String> {
+        (self.by_cni && self.capture == Capture::Redirect).then(|| {
+            let container = self.capture_container();
+            items(&container["args"]).skip(1).map(text).collect::<Vec<_>>().join(" ")
+        })
+    }
+
+    /// Stands in for that init container, and holds the pod back unless the plugin has done its work.
+    fn check_container(&self) -> Value {
+        let user = json!({"runAsUser": CHECK_UID, "runAsGroup": CHECK_UID, "runAsNonRoot": true});
+        self.container(CAPTURE_CONTAINER, &["check-capture"], json!({"securityContext": user}))
     }
 
     fn container(&self, name: &str, arguments: &[&str], own: Value) -> Value {

@@ -96,6 +96,7 @@ pub async fn run(config: Config) -> anyhow::Result<()> {
     });
     tokio::spawn(reload(config.clone(), webhook.clone()));
     let tls = ServerTls::from_dir(&config.secrets_dir)?;
+    tls.report_expiry(&registry)?;
     let (listener, admin_listener) =
         (server::bind(config.listen).await?, server::bind(config.admin_listen).await?);
 
@@ -126,7 +127,11 @@ pub async fn run(config: Config) -> anyhow::Result<()> {
     };
     let ship =
         journal.ship(&config.namespace, || tls::client_from_dir(&config.secrets_dir), &served);
-    tokio::join!(serve, ship, admin::serve(admin_listener, registry, ready, shutdown.clone()));
+    tokio::join!(
+        serve,
+        ship,
+        admin::serve(admin_listener, "webhook", registry, ready, shutdown.clone())
+    );
     Ok(())
 }
 
