@@ -7,6 +7,7 @@ use base64::engine::general_purpose::URL_SAFE_NO_PAD as BASE64URL;
 use jiff::Timestamp;
 use remit_core::bundle::Bundle;
 use remit_core::messages::OIDC_TOKEN_LIFE;
+use remit_core::serves::CallerStanding;
 use remit_protocols::attp;
 use schemars::JsonSchema;
 use serde::Serialize;
@@ -19,7 +20,8 @@ use crate::store::keys::{Es256, Jwk};
 pub(crate) struct Subject {
     pub(crate) principal: String,
     pub(crate) spiffe_id: String,
-    pub(crate) clearance: Option<remit_core::clearance::Clearance>,
+    /// What the ports that it calls are told.
+    pub(crate) standing: Option<CallerStanding>,
     attp: Value,
     audiences: BTreeSet<String>,
 }
@@ -41,7 +43,10 @@ impl Subject {
         });
         Self {
             audiences: audiences.map(str::to_owned).collect(),
-            clearance: Some(bundle.clearance),
+            standing: Some(match bundle.killed {
+                Some(_) => CallerStanding::Stopped,
+                None => CallerStanding::Cleared(bundle.clearance),
+            }),
             attp,
             principal: bundle.principal.clone(),
             spiffe_id: bundle.spiffe_id.clone(),

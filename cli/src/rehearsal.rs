@@ -47,8 +47,12 @@ impl<'a> Rehearsal<'a> {
             );
         }
         let actions = &[Action::new(action, Arguments(std::slice::from_ref(&arguments)))];
-        let housekeeping = upstream.protocol == Protocol::Mcp
-            && action.strip_prefix("method:").is_some_and(remit_proxy::is_housekeeping);
+        let housekeeping =
+            action.strip_prefix("method:").is_some_and(|method| match upstream.protocol {
+                Protocol::Mcp => remit_proxy::is_housekeeping(method),
+                Protocol::A2a => remit_proxy::is_a2a_housekeeping(method),
+                _ => false,
+            });
         let call = Call { upstream, actions, housekeeping };
         let mut verdict = judge.decide(&call, usage, |scan| drop(scan.json(arguments)));
         if let Some(Some(payment)) = verdict.payments.pop()

@@ -141,13 +141,13 @@ impl Reason {
     /// ATTP's name for the error, where it has one.
     pub fn attp_code(self) -> Option<Code> {
         Some(match self {
-            Self::Killed => Code::KillSwitchActive,
+            Self::Killed | Self::CallerStopped => Code::KillSwitchActive,
             Self::TokenReplayed | Self::EnvelopeReplayed => Code::NonceReplay,
             Self::TokenStale | Self::EnvelopeStale => Code::TimestampExpired,
             Self::SanctionsMatch => Code::SanctionsMatch,
             Self::GateDenied | Self::GateFailed => Code::GateDeny,
             Self::PaymentLimit => Code::ActionLimit,
-            Self::TrustInsufficient => Code::TrustInsufficient,
+            Self::TrustInsufficient | Self::ClearanceTooLow => Code::TrustInsufficient,
             Self::EffectsExceeded | Self::DataExceeded => Code::TrustInsufficient,
             Self::RateLimited | Self::BudgetExhausted => Code::ActionLimit,
             _ => return None,

@@ -11,6 +11,7 @@ use remit_protocols::aip::arguments_hash;
 use remit_protocols::json::{Edits, Json};
 use serde_json::{Value, json};
 
+pub use self::request::is_housekeeping;
 pub(crate) use self::request::{Request, is_card};
 use crate::gate::{Refused, Visit};
 use crate::rest;

@@ -1,8 +1,8 @@
 //! Calls that others make to the ports that this pod's Agent serves.
 //!
 //! ```text
-//! caller ─► listen ─► callers ─► asked ─► proofs ─► record ─► application
-//! kubelet ─► listen ─► probes ─────────────────────────────────────┘
+//! caller ─► listen ─► callers ─► asked ─► signature ─► proofs ─► record ─► application
+//! kubelet ─► listen ─► probes ─────────────────────────────────────────────────┘
 //! ```
 
 mod asked;
@@ -13,6 +13,7 @@ mod listen;
 mod partners;
 mod probes;
 mod proofs;
+mod signature;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -178,7 +179,8 @@ impl Door {
         if let Some(agreement) = &caller.agreement {
             partners::within_scope(agreement, served, &asked, visitor)?;
         }
-        let calls = self.verify(&caller, visitor, &asked, &whole).await?;
+        let signed = signature::verify(&caller, visitor, served.protocol, &whole).await?;
+        let calls = self.verify(&caller, visitor, (&asked, &whole), signed).await?;
         // The body and the authority may have taken a while.
         still_welcome(&self.gate.terms(), served.port, &caller)?;
         let is_detached = asked.iter().any(|asked| asked.is_detached);

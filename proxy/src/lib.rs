@@ -26,6 +26,7 @@ mod trace;
 mod upstream;
 mod web;
 
+pub use a2a::is_housekeeping as is_a2a_housekeeping;
 pub use gate::{Gate, Setup, empty_bundle};
 pub use inbound::{Door, Guarded};
 pub use listen::{Issuer, Server, Shortcuts};

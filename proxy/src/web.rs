@@ -20,7 +20,7 @@ use remit_core::catalogue::Protocol;
 use remit_core::decision::Refusal;
 use remit_core::reason::Reason;
 
-pub(crate) use self::attp::Challenges;
+pub(crate) use self::attp::{Challenges, first_message};
 pub(crate) use self::form::{fields, scan_fields};
 pub(crate) use self::head::{Head, Redactions, media_type};
 pub(crate) use self::refusal::{

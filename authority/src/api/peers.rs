@@ -34,13 +34,9 @@ async fn standing(
         return Ok(Json(CallerStanding::Cleared(Clearance::L0)));
     };
     let subject = authority.leases.subject(&agent);
-    let is_killed =
-        authority.directory.kills.read().stop(Some(&subject.principal), Some(&agent.to_string()));
-    Ok(Json(match subject.clearance.filter(|_| subject.spiffe_id == caller) {
-        None => CallerStanding::Gone,
-        Some(_) if is_killed => CallerStanding::Stopped,
-        Some(clearance) => CallerStanding::Cleared(clearance),
-    }))
+    Ok(Json(
+        subject.standing.filter(|_| subject.spiffe_id == caller).unwrap_or(CallerStanding::Gone),
+    ))
 }
 
 /// An Agent signs as one of its own sidecars, or as an agent that its principal registered. Another organisation's

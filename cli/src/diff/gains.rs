@@ -98,6 +98,7 @@ pub(super) fn gains(
     limits(&old, &new, now, &mut changes);
     catalogue(&old, &new, &mut changes);
     admission(old.agent, new.agent, &mut changes);
+    super::callers::gains(old.agent, new.agent, &mut changes);
     let [before, after] = [old.agent, new.agent].map(|agent| {
         let all = conditions::of(agent).into_iter().map(|condition| condition.value);
         all.filter(|condition| condition.enforced).collect::<Vec<_>>()

@@ -11,6 +11,7 @@ use remit_crds::{Kind, Snapshot};
 use serde::Serialize;
 use std::{collections::BTreeSet, path::PathBuf};
 
+mod callers;
 mod gains;
 mod implies;
 mod namespaces;

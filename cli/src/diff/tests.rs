@@ -107,6 +107,26 @@ fn each_edit_shows_as_what_it_gives_or_takes() {
 }
 
 #[test]
+fn a_port_that_takes_more_callers_is_a_gain() {
+    let serving = |rest: &str| {
+        BASE.replace(
+            "  workload:",
+            &format!("  serves: [{{port: 80, protocol: MCP, {rest}}}]\n  workload:"),
+        )
+    };
+    let narrow = serving("callers: ['spiffe://a/b'], minClearance: L2");
+    assert_eq!(
+        changes(&narrow, &serving("callers: ['spiffe://a/*']")),
+        [
+            "gains serves added: spiffe://a/* on port 80",
+            "gains serves port 80 minClearance L2 -> L0"
+        ]
+    );
+    assert_eq!(changes(&narrow, BASE), ["gains serves added: anyone on port 80"]);
+    assert_eq!(changes(BASE, &narrow), ["loses serves removed: anyone on port 80"]);
+}
+
+#[test]
 fn an_exemption_is_a_gain_until_it_expires() {
     let exempted = |year| {
         let spec = format!(

@@ -150,7 +150,7 @@ fn a_guarded_server_takes_only_its_callers_and_no_token_twice() {
         &team,
         json!([
             {"name": "tickets", "protocol": "MCP", "url": urls[0], "credential": credential},
-            {"name": "one", "protocol": "HTTP", "url": urls[1], "credential": credential, "assert": ["AIP"]},
+            {"name": "one", "protocol": "HTTP", "url": urls[1], "credential": credential, "assert": ["AIP", "ATTP"]},
             // Since it asserts nothing, a token of the agent's own choosing goes through.
             {"name": "two", "protocol": "HTTP", "url": urls[2], "credential": credential},
         ]),
@@ -178,6 +178,7 @@ fn a_guarded_server_takes_only_its_callers_and_no_token_twice() {
         [&seen["remit-caller"], &seen["remit-caller-clearance"]],
         [&id(&team, "reader"), "L2"]
     );
+    assert_eq!(seen["x-attp-agent-id"], id(&team, "reader"));
     let replayed = get(&urls[2], &format!("AIP-Token: {}", seen["aip-token"].as_str().unwrap()));
     assert_eq!(replayed["error"]["reason"], "TokenReplayed", "{replayed}");
     assert!(calls(&team, "two", "probed").is_empty());
@@ -207,7 +208,7 @@ fn the_a2a_sdk_delegates_as_far_as_the_first_agent_allows() {
     govern(
         &team,
         json!([
-            {"name": "ping", "protocol": "A2A", "url": ping, "credential": credential, "assert": ["AIP"]},
+            {"name": "ping", "protocol": "A2A", "url": ping, "credential": credential, "assert": ["AIP", "ATTP"]},
             {"name": "pong", "protocol": "A2A", "url": pong, "credential": credential},
             {"name": "vault", "protocol": "HTTP", "url": "http://vault.test"},
         ]),

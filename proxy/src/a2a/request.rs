@@ -47,6 +47,11 @@ pub(crate) struct Request<'a> {
     pub(crate) is_legacy: bool,
 }
 
+/// Whether a method, by its name in version 1.0, passes without a grant.
+pub fn is_housekeeping(method: &str) -> bool {
+    METHODS.iter().any(|(name, _, upkeep)| *upkeep && *name == method)
+}
+
 /// Whether a request is for the public agent card.
 pub(crate) fn is_card(head: &Head) -> bool {
     let names = ["/.well-known/agent-card.json", "/.well-known/agent.json"];
@@ -111,7 +116,7 @@ impl<'a> Request<'a> {
             actions: vec![format!("method:{method}")],
             params,
             signed: params,
-            housekeeping: METHODS.iter().any(|(name, _, upkeep)| *upkeep && *name == method),
+            housekeeping: is_housekeeping(method),
             is_message: [SEND, STREAM].contains(&method),
             is_detached: false,
             is_legacy,

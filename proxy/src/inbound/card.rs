@@ -3,7 +3,8 @@
 use axum::body::Body;
 use http::header::{CONTENT_LENGTH, ETAG};
 use http::{Response, StatusCode};
-use serde_json::Value;
+use remit_protocols::attp;
+use serde_json::{Value, json};
 
 use crate::gate::Terms;
 
@@ -30,6 +31,9 @@ pub(super) async fn present(
         return Response::from_parts(head, whole.into());
     };
     host.into_iter().for_each(|host| secure(&mut card, host));
+    if let Some(own) = terms.papers() {
+        declare(&mut card, attp::card_extension(own.passport.trust_level, &own.passport.issuer));
+    }
     head.headers.remove(CONTENT_LENGTH);
     head.headers.remove(ETAG);
     Response::from_parts(head, card.to_string().into())
@@ -47,5 +51,18 @@ fn secure(card: &mut Value, host: &str) {
     upgrade(card);
     for list in ["supportedInterfaces", "additionalInterfaces"] {
         card.get_mut(list).and_then(Value::as_array_mut).into_iter().flatten().for_each(upgrade);
+    }
+}
+
+/// Puts an extension among the card's capabilities, in place of any that the application claims under its name.
+fn declare(card: &mut Value, extension: Value) {
+    let capabilities =
+        card.as_object_mut().map(|card| card.entry("capabilities").or_insert(json!({})));
+    let listed = capabilities
+        .and_then(Value::as_object_mut)
+        .map(|it| it.entry("extensions").or_insert(json!([])));
+    if let Some(listed) = listed.and_then(Value::as_array_mut) {
+        listed.retain(|other| other.get("uri") != extension.get("uri"));
+        listed.push(extension);
     }
 }

@@ -31,6 +31,8 @@ use crate::upstream::tune;
 /// Apart from the agent's own connections and from each other, so that a crowd at the door stops nothing else.
 const MAX_CALLERS: usize = 1024;
 const MAX_PROBES: usize = 64;
+/// A caller's sidecar puts all of its pod's calls on one connection, and many of them stay open.
+const MAX_STREAMS: u32 = 1024;
 /// For a connection's first byte, and again for its TLS handshake.
 const OPENING_LIMIT: Duration = Duration::from_secs(10);
 /// After this a connection takes no new request, so that its caller must show a current certificate.
@@ -159,7 +161,8 @@ async fn serve<F: Future<Output = Response<Body>> + Send + 'static>(
         let answer = answer(request.map(Body::new));
         async { Ok::<_, Infallible>(answer.await) }
     });
-    let server = http_server();
+    let mut server = http_server();
+    server.http2().max_concurrent_streams(MAX_STREAMS);
     let mut connection = pin!(server.serve_connection_with_upgrades(TokioIo::new(stream), service));
     let ended = match timeout(lifetime, connection.as_mut()).await {
         Ok(ended) => ended,

@@ -1,4 +1,4 @@
-//! A caller's AIP tokens and ATTP signature. Their nonces are spent at the authority, so every replica knows them.
+//! A caller's AIP tokens. Their nonces, and that of its signature, are spent at the authority, so every replica knows them.
 
 use std::sync::Arc;
 
@@ -18,17 +18,17 @@ use crate::web::Head;
 const MAX_TOKENS: usize = 100;
 
 pub(super) fn are_offered(head: &Head) -> bool {
-    head.headers.contains_key(aip::HEADER)
+    head.headers.contains_key(aip::HEADER) || super::signature::is_offered(head)
 }
 
 impl Door {
-    /// Verifies whatever proof is offered or needed, and gives what to record of each call that is no housekeeping.
+    /// Verifies whatever token is offered or needed, and gives what to record of each call that is no housekeeping.
     pub(super) async fn verify(
         &self,
         caller: &Caller,
         visitor: &mut Visitor,
-        asked: &[Asked<'_>],
-        body: &[u8],
+        (asked, body): (&[Asked<'_>], &[u8]),
+        signatures_nonce: Option<String>,
     ) -> Result<Vec<Subject>, Refusal> {
         let mut tokens = offered(&visitor.head).map_err(|why| {
             visitor.fails(1, Reason::TokenMissing, format!("an AIP token is unreadable: {why}"))
@@ -64,7 +64,7 @@ impl Door {
         }
 
         let nonce = |token: &Arc<Presented>| format!("aip {} {:x}", token.agent_id, token.nonce);
-        let nonces: Vec<_> = verified.iter().map(nonce).collect();
+        let nonces: Vec<_> = verified.iter().map(nonce).chain(signatures_nonce).collect();
         if !nonces.is_empty() && !self.peers.spend(&nonces).await.map_err(unchecked)? {
             let why = "its nonce was used before, here or at another replica";
             return Err(visitor.fails(4, Reason::TokenReplayed, why));

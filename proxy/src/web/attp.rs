@@ -18,7 +18,7 @@ use remit_transport::random;
 use url::form_urlencoded;
 
 use super::Head;
-use crate::gate::Visit;
+use crate::gate::{Terms, Visit};
 
 /// How long a gRPC call's first message is waited for. In some streams the server speaks first.
 const FIRST_MESSAGE: Duration = Duration::from_secs(1);
@@ -102,7 +102,7 @@ pub(super) async fn assert(visit: &Visit, head: &mut Head, body: Body) -> Result
         papers.sign(&Request { method: &method, path: &path, body_hash }, nonce, now).ok()
     };
     let (hash, body) = if protocol == Protocol::Grpc {
-        first_message(visit, body).await?
+        first_message(&visit.terms, body).await?
     } else {
         let whole = match content {
             Some(content) => content,
@@ -176,8 +176,8 @@ fn answer(visit: &Visit, papers: &Papers) -> Option<[(&'static str, String); 2]>
 }
 
 /// The hash of a gRPC call's first message with its five bytes of framing, which is all of a unary call's body.
-async fn first_message(visit: &Visit, body: Body) -> Result<(String, Body), Refusal> {
-    let (mut chunks, mut buffer) = (body.into_data_stream(), visit.terms.buffer());
+pub(crate) async fn first_message(terms: &Terms, body: Body) -> Result<(String, Body), Refusal> {
+    let (mut chunks, mut buffer) = (body.into_data_stream(), terms.buffer());
     let (mut start, mut read) = (Vec::new(), 0);
     let length = |start: &[u8]| {
         Some(FRAME_HEAD + u32::from_be_bytes(start.get(1..FRAME_HEAD)?.try_into().ok()?) as usize)
@@ -191,7 +191,7 @@ async fn first_message(visit: &Visit, body: Body) -> Result<(String, Body), Refu
                 read += chunk.len();
                 buffer
                     .push(&chunk)
-                    .map_err(|full| crate::body::Unread::from(full).of_request(&visit.terms))?;
+                    .map_err(|full| crate::body::Unread::from(full).of_request(terms))?;
             }
             Ok(Some(Err(error))) => {
                 failure = Some(Err(error));

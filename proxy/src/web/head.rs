@@ -98,7 +98,7 @@ impl Head {
     }
 
     /// The path and query, as the upstream gets them.
-    pub(super) fn target(&self) -> String {
+    pub(crate) fn target(&self) -> String {
         let query = self.query.as_ref().map(|query| format!("?{query}")).unwrap_or_default();
         format!("{}{query}", self.path)
     }

@@ -237,6 +237,8 @@ async fn a_redacted_message_is_signed_as_it_is_sent_and_a_card_names_the_way_in(
     for (query, scheme) in [("", "https"), ("?signed", "http")] {
         let card =
             json(caller.request("GET", &format!("/.well-known/agent-card.json{query}"))).await.1;
+        let level = &card["capabilities"]["extensions"][0]["params"]["trustLevel"];
+        assert_eq!(level.as_u64(), query.is_empty().then_some(2));
         assert_eq!(
             card["supportedInterfaces"],
             json!([{"url": format!("{scheme}://{address}/rpc")}, {"url": format!("http://{address}0/")}])

@@ -72,12 +72,17 @@ async fn only_a_listed_and_cleared_caller_gets_in_and_it_cannot_name_itself() {
 
     let claims =
         ["remit-caller", "Remit_Caller", "remit.caller", "remit-caller-clearance", "aip_token"];
-    let forged = claims.iter().fold(call("team-a"), |call, name| call.header(*name, "forged"));
+    let forged = claims
+        .iter()
+        .fold(call("team-a").header("x-forwarded-host", "desk.example"), |call, name| {
+            call.header(*name, "forged")
+        });
     assert_eq!(
         outcome(forged.header("connection", "remit-caller").header("host", "desk.n.svc")).await,
         "200"
     );
     let seen = application.last();
+    assert_eq!(seen.headers()["x-forwarded-host"], "desk.example");
     assert!(seen.headers().values().all(|value| value != "forged"), "{seen:?}");
     assert_eq!(
         ["remit-caller", "remit-caller-clearance", "host"].map(|name| &seen.headers()[name]),
@@ -161,6 +166,73 @@ async fn what_one_sidecar_signs_another_verifies() {
         let records = sidecar.records().await;
         let signers: Vec<_> = records.iter().map(|record| record["signer"].as_str()).collect();
         assert_eq!(signers, vec![Some(caller.local.audit().agent_id()); tokens]);
+    }
+}
+
+#[tokio::test]
+async fn an_attp_signature_holds_for_its_own_caller_and_request_and_only_once() {
+    let grpc = crate::grpc::framed(0, b"first");
+    for (protocol, media, body) in
+        [("HTTP", "text/plain", b"pay".to_vec()), ("GRPC", "application/grpc", grpc)]
+    {
+        // What the sidecar signs is caught on its way, so that its nonce is still unspent.
+        let (domain, wire, application) =
+            (Domain::new(), Peer::mirror().await, crate::grpc::echo().await);
+        let settings =
+            json!({"upstream": {"assert": ["ATTP"]}, "bundle": {"spiffeId": id("team-a")}});
+        let caller = domain.sidecar("team-a", protocol, &wire.url(""), settings).await;
+        text(caller.request("POST", "/a.B/C").header("content-type", media).body(body.clone()))
+            .await;
+        let mut signed = wire.last().headers().clone();
+        signed.remove("content-length");
+        let (one, other) = (
+            desk(&domain, &application, protocol).await,
+            desk(&domain, &application, protocol).await,
+        );
+        let send = async |agent,
+                          to: SocketAddr,
+                          path,
+                          change: Option<(&'static str, &str)>,
+                          body: &[u8]| {
+            let mut headers = signed.clone();
+            change.map(|(name, value)| headers.insert(name, value.parse().unwrap()));
+            let request = domain.client(agent, "desk").post(format!("https://{to}{path}"));
+            let response = request.headers(headers).body(body.to_vec()).send().await.unwrap();
+            let in_grpc =
+                response.headers().get("remit-reason").map(|it| it.to_str().unwrap().to_owned());
+            let answer = serde_json::from_slice::<Value>(&response.bytes().await.unwrap())
+                .unwrap_or_default();
+            in_grpc.unwrap_or_else(|| answer["error"]["reason"].as_str().unwrap_or("passed").into())
+        };
+        assert_eq!(
+            send("team-a", one.1, "/a.B/C", None, &body).await,
+            "TokenInvalid",
+            "another authority's"
+        );
+        let papers = caller.standing.borrow().papers.clone();
+        for replica in [&one.0, &other.0] {
+            replica.standing.send_modify(|standing| standing.papers = papers.clone());
+        }
+        let altered = [&body[..body.len() - 1], b"!"].concat();
+        for (agent, path, change, body) in [
+            ("team-b", "/a.B/C", None, &body),
+            ("team-a", "/a.B/D", None, &body),
+            ("team-a", "/a.B/C", None, &altered),
+            ("team-a", "/a.B/C", Some(("x-attp-trust-level", "4")), &body),
+            ("team-a", "/a.B/C", Some(("x-attp-nonce", "new")), &body),
+        ] {
+            assert_eq!(
+                send(agent, one.1, path, change, body).await,
+                "TokenInvalid",
+                "{agent} {path} {change:?}"
+            );
+        }
+        assert!(application.is_untouched());
+        assert_eq!(send("team-a", one.1, "/a.B/C", None, &body).await, "passed");
+        assert_eq!(send("team-a", other.1, "/a.B/C", None, &body).await, "TokenReplayed");
+        let seen = application.seen();
+        assert_eq!((seen.len(), &seen[0].body()[..]), (1, &body[..]));
+        assert_eq!(seen[0].version() == http::Version::HTTP_2, protocol == "GRPC");
     }
 }
 
