@@ -105,7 +105,6 @@ impl Snapshot {
         if above.namespace.broken.is_none() {
             let upstreams: Vec<_> = above.namespace.catalogue.iter().collect();
             findings.extend(references::of_mandate(mandate, &upstreams));
-            findings.extend(references::unserved(mandate, &upstreams));
         }
         if let Some(end) = mandate.expires.filter(|end| *end <= now) {
             findings.push(Fault::Advice.at(

@@ -4,7 +4,7 @@ use super::{Fault, Finding};
 use crate::kinds::GovernorSpec;
 use crate::schema::{nearest, shortened};
 use remit_core::{
-    catalogue::{Protocol, Upstream},
+    catalogue::Upstream,
     mandate::Mandate,
     pattern::{Glob, Grant, fold},
     policy::{PolicySpec, Tools},
@@ -87,21 +87,6 @@ pub(super) fn of_tools(path: &str, tools: Option<&Tools>, upstreams: &[&Upstream
     rules
         .filter_map(|(index, rule)| {
             missing(&format!("{path}.tools.rules[{index}]"), rule.upstream.as_ref()?, upstreams)
-        })
-        .collect()
-}
-
-/// Grants of upstreams whose calls the sidecar refuses, because it cannot hold them to their limits.
-pub(super) fn unserved(mandate: &Mandate, upstreams: &[&Upstream]) -> Vec<Finding> {
-    let unserved = |name: &str| {
-        upstreams.iter().any(|upstream| upstream.name == name && upstream.protocol == Protocol::A2a)
-    };
-    let message = "the sidecar refuses A2A calls, because it cannot hold them to delegation limits";
-    let entries =
-        mandate.allow.iter().flatten().enumerate().filter(|(_, allow)| unserved(&allow.upstream));
-    entries
-        .map(|(index, _)| {
-            Fault::Advice.at(format!("spec.mandate.allow[{index}].upstream"), message)
         })
         .collect()
 }
