@@ -204,6 +204,11 @@ spec:
                   x-kubernetes-preserve-unknown-fields: true
                 maxItems: 128
                 type: array
+              jurisdiction:
+                description: Where they answer, as an ISO 3166 code such as "GB". Jurisdiction gates judge it.
+                maxLength: 6
+                nullable: true
+                type: string
               mandate:
                 description: What an agent may do. A field that is left out sets no limit of its own, so it is inherited.
                 nullable: true
@@ -571,6 +576,12 @@ spec:
                           minLength: 1
                           nullable: true
                           type: string
+                        paymentUSDOver:
+                          description: The call pays more than this many dollars.
+                          maximum: 1000000000.0
+                          minimum: 0.0
+                          nullable: true
+                          type: number
                         tool:
                           description: The action's name, with `*` anywhere.
                           maxLength: 512
@@ -824,6 +835,37 @@ spec:
                             maxItems: 256
                             minItems: 1
                             type: array
+                          payment:
+                            description: Makes these actions payments, which are held to `paymentsUSD` and the Governor's gates.
+                            nullable: true
+                            properties:
+                              amount:
+                                description: The argument that holds the amount.
+                                maxLength: 256
+                                minLength: 1
+                                type: string
+                              counterparty:
+                                description: The argument that names who is paid. A sanctions gate needs it.
+                                maxLength: 256
+                                minLength: 1
+                                nullable: true
+                                type: string
+                              jurisdiction:
+                                description: The argument that holds their country, as an ISO 3166 code.
+                                maxLength: 256
+                                minLength: 1
+                                nullable: true
+                                type: string
+                              unitUSD:
+                                description: 'What an amount of 1 is in dollars, such as 0.01 for cents. Default: 1.'
+                                maximum: 1000000000.0
+                                minimum: 0.0
+                                nullable: true
+                                type: number
+                            required:
+                            - amount
+                            type: object
+                            x-kubernetes-preserve-unknown-fields: true
                           priceAs:
                             description: The model whose price applies, for a deployment or an alias.
                             maxLength: 256

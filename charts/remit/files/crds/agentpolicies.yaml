@@ -142,6 +142,12 @@ spec:
                       minLength: 1
                       nullable: true
                       type: string
+                    paymentUSDOver:
+                      description: The call pays more than this many dollars.
+                      maximum: 1000000000.0
+                      minimum: 0.0
+                      nullable: true
+                      type: number
                     tool:
                       description: The action's name, with `*` anywhere.
                       maxLength: 512

@@ -1555,6 +1555,105 @@ spec:
                   x-kubernetes-preserve-unknown-fields: true
                 maxItems: 64
                 type: array
+              gates:
+                description: Compliance checks, run in order on each payment.
+                items:
+                  description: A check on each payment.
+                  properties:
+                    jurisdiction:
+                      description: Judges the jurisdiction of the counterparty, and that of the agent.
+                      nullable: true
+                      properties:
+                        deny:
+                          description: ISO 3166 codes to refuse, such as `KP` or `UA-43`.
+                          items:
+                            maxLength: 6
+                            type: string
+                          maxItems: 512
+                          type: array
+                        review:
+                          description: Those to hold for a person.
+                          items:
+                            maxLength: 6
+                            type: string
+                          maxItems: 512
+                          type: array
+                      type: object
+                      x-kubernetes-preserve-unknown-fields: true
+                    name:
+                      description: What refusals, records and metrics call it.
+                      maxLength: 63
+                      minLength: 1
+                      pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?$
+                      type: string
+                    sanctions:
+                      description: Refuses a counterparty whose name resembles one on a list.
+                      nullable: true
+                      properties:
+                        caBundle:
+                          description: PEM certificates to trust for it, in place of the public roots.
+                          maxLength: 65536
+                          nullable: true
+                          type: string
+                        format:
+                          description: OFAC (the default) is sdn.csv, with the alt.csv beside it. Plain is a name on each line.
+                          enum:
+                          - OFAC
+                          - Plain
+                          - null
+                          nullable: true
+                          type: string
+                        refresh:
+                          description: 'How often the list is fetched, from 1s to 7d. At twice this age it refuses every payment. Default: 24h.'
+                          maxLength: 64
+                          nullable: true
+                          type: string
+                        threshold:
+                          description: 'The score, from 0.5 to 1, at which a name matches. Default: 0.7.'
+                          format: double
+                          nullable: true
+                          type: number
+                        url:
+                          description: Where the list is fetched from.
+                          maxLength: 2048
+                          type: string
+                      required:
+                      - url
+                      type: object
+                      x-kubernetes-preserve-unknown-fields: true
+                    webhook:
+                      description: Posts the payment to a service, which answers allow, deny or review.
+                      nullable: true
+                      properties:
+                        caBundle:
+                          description: PEM certificates to trust for it, in place of the public roots.
+                          maxLength: 65536
+                          nullable: true
+                          type: string
+                        timeout:
+                          description: 'Up to 10s. Default: 2s.'
+                          maxLength: 64
+                          nullable: true
+                          type: string
+                        url:
+                          maxLength: 2048
+                          type: string
+                      required:
+                      - url
+                      type: object
+                      x-kubernetes-preserve-unknown-fields: true
+                  required:
+                  - name
+                  type: object
+                  x-kubernetes-preserve-unknown-fields: true
+                  x-kubernetes-validations:
+                  - message: set exactly one of sanctions, jurisdiction and webhook
+                    rule: '[has(self.sanctions), has(self.jurisdiction), has(self.webhook)].exists_one(set, set)'
+                maxItems: 16
+                type: array
+                x-kubernetes-list-map-keys:
+                - name
+                x-kubernetes-list-type: map
               identity:
                 description: Where SVIDs come from.
                 nullable: true
@@ -1765,10 +1864,6 @@ spec:
                 description: Settings of every sidecar.
                 nullable: true
                 properties:
-                  cni:
-                    description: Whether the CNI plugin sets up Redirect capture, and not an init container. The chart's cni.enabled sets it.
-                    nullable: true
-                    type: boolean
                   forwardProxy:
                     description: An HTTP proxy, such as `http://egress.example:3128`, for a cluster that reaches the internet through one.
                     maxLength: 512
@@ -1779,12 +1874,6 @@ spec:
                     description: 'The most of a body that is held for inspection, from 1Ki to 1Gi. Default: 16Mi.'
                     nullable: true
                     x-kubernetes-int-or-string: true
-                  otlpEndpoint:
-                    description: 'An OpenTelemetry collector''s OTLP/HTTP address, such as `http://collector.monitoring.svc:4318`. Default: no traces.'
-                    maxLength: 512
-                    nullable: true
-                    pattern: ^https?://[-.:\[\]a-zA-Z0-9]+(/[-._~/a-zA-Z0-9]*)?$
-                    type: string
                   resources:
                     description: Replaces the default, which requests 10m and 16Mi and is limited to 1 CPU and 128Mi.
                     nullable: true
