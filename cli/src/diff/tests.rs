@@ -70,6 +70,11 @@ fn each_edit_shows_as_what_it_gives_or_takes() {
         ),
         (
             "principal: acme",
+            "principal: acme\n  trust: Earned",
+            vec!["loses trust Assigned -> Earned"],
+        ),
+        (
+            "principal: acme",
             "principal: acme\n  capture: Explicit",
             vec!["gains capture Redirect -> Explicit"],
         ),

@@ -216,6 +216,22 @@ fn a_kill_freezes_the_score_and_every_clock() {
 }
 
 #[test]
+fn what_others_send_to_an_agent_does_not_count() {
+    let mut life = Life::aged(3);
+    let (before, inbound) =
+        (life.record.clone(), json!({"port": 80, "from": "192.0.2.1", "revision": 1}));
+    let inbound = serde_json::from_value(inbound).unwrap();
+    let entry = Entry {
+        tool: "search".into(),
+        reason: Some("RateLimited".into()),
+        inbound,
+        ..Entry::default()
+    };
+    life.record.note_call(&entry, life.now, life.now);
+    assert_eq!(life.record, before);
+}
+
+#[test]
 fn assigned_shows_the_score_and_limits_nothing() {
     let mut life = Life::new(|footing| footing.mode = TrustMode::Assigned);
     life.work(10);

@@ -3,6 +3,7 @@
 mod fields;
 mod inheritance;
 mod peers;
+mod trust;
 
 use crate::{Finding, Object, Snapshot};
 use jiff::Timestamp;

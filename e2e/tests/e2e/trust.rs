@@ -163,17 +163,18 @@ fn an_agent_signs_at_its_earned_level_answers_challenges_and_is_suspended_and_re
     };
 
     let (verifier, asked) = (Verifier::new(), challenge(&id));
-    let passport = verifier.request(&call(&format!("/entries?{asked}"), &[]).unwrap()).json();
-    assert_eq!(
-        (&passport["agentId"], &passport["trustLevel"], &passport["scope"]),
-        (&json!(id), &json!(0), &json!(["read"]))
-    );
-    verifier.check_passport(&passport);
+    call(&format!("/entries?{asked}"), &[]).unwrap();
     assert_eq!(write(), None, "L0 only reads");
     let answer = call("/entries", &[]).unwrap();
     let signature = answer["headers"]["x-attp-challenge-signature"].as_str().unwrap();
     assert_eq!(present(&asked, signature, &nobody).1["identity"]["verified"], true);
     assert_eq!(present(&asked, signature, &nobody).0, 409);
+    let passport = verifier.request(&answer).json();
+    assert_eq!(
+        (&passport["agentId"], &passport["trustLevel"], &passport["scope"]),
+        (&json!(id), &json!(0), &json!(["read"]))
+    );
+    verifier.check_passport(&passport);
 
     let explained = eventually("its calls count", || {
         let said = remit(&["explain", &name]).success();
@@ -190,7 +191,7 @@ fn an_agent_signs_at_its_earned_level_answers_challenges_and_is_suspended_and_re
             && told["meta"].take().is_object()
     );
     let expected = json!({
-        "agentId": id, "trust": {"score": 40, "level": 0, "label": "L0 -- No Access"}, "recommendation": "DENY",
+        "agentId": id, "trust": {"score": 41, "level": 0, "label": "L0 -- No Access"}, "recommendation": "DENY",
         "limits": {"perAction": 0, "daily": 0}, "identity": {"verified": true, "principalId": null}, "meta": null,
     });
     assert_eq!(told, expected);
