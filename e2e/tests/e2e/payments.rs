@@ -128,7 +128,7 @@ fn the_refund_agents_payments_are_gated_capped_across_pods_and_proved() {
     std::thread::scope(|scope| {
         let held = scope.spawn(|| pay(&refund(2000, "Ada Quill", "RU")));
         let approval = eventually("the review is mirrored", || {
-            let found = namespace.get("approvals")["items"][0].take();
+            let found = namespace.get("approvals")["items"][0].clone();
             Some(found).filter(Value::is_object).ok_or("there is no Approval")
         });
         assert_eq!(approval["spec"]["request"]["rule"], "Governor/default spec.gates[1]");
