@@ -88,7 +88,7 @@ async fn what_cannot_be_signed_is_not_sent_and_refusals_carry_attps_codes() {
     }
     proxy.change("HTTP", &peer.url(""), asserting(json!({})));
     proxy.standing.send_modify(|standing| standing.papers = None);
-    assert_eq!(json(proxy.post("/notes", "{}")).await.1["error"]["reason"], "CredentialMissing");
+    assert_eq!(json(proxy.post("/notes", "{}")).await.1["error"]["reason"], "PaymentUnavailable");
     assert!(peer.is_untouched());
 }
 
