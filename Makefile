@@ -4,7 +4,7 @@ NAMESPACE ?= remit-system
 RENDER_BASE = "$(TOOLS)/bin/helm" template remit charts/remit --namespace remit-system \
 	--set image.repository=remit --set crds.install=false
 
-.PHONY: help demo test lint unit e2e tools up down install generate bench
+.PHONY: help demo test prepare lint unit e2e tools up down install generate bench
 .NOTPARALLEL:
 
 help: ## List the targets
@@ -13,7 +13,11 @@ help: ## List the targets
 demo: ## Show the main job on a one-node cluster, then clean up
 	@e2e/run demo
 
-test: lint unit e2e ## Lint, then run every test
+test: prepare lint unit e2e ## Lint, then run every test
+
+# Compiles while the tools download. If the build needs one of them, or fails, a later target does it again.
+prepare:
+	@e2e/tools & cargo build --locked --workspace --all-targets; wait $$!
 
 lint: tools ## rustfmt, clippy, ruff, mypy and helm lint
 	cargo fmt --all --check
