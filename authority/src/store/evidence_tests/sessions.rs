@@ -36,7 +36,7 @@ fn a_session_is_sealed_however_it_ends() {
         &[
             json!({}),
             json!({"session": "s"}),
-            json!({"session": "s", "inbound": {"port": 80, "from": ""}}),
+            json!({"session": "s", "inbound": {"port": 80, "from": "", "revision": 1}}),
         ],
     );
     pod.ship(
