@@ -7,6 +7,7 @@ mod authority;
 mod egress;
 mod exemption;
 mod governor;
+mod kill_notices;
 mod kill_switch;
 pub(crate) mod spire;
 pub(crate) mod uncaptured;
@@ -68,7 +69,7 @@ pub(crate) async fn run(context: Arc<Context>, schedules: Schedules) {
         };
         let controllers =
             select_all(schedules.into_iter().map(|schedule| Box::pin(control(context, schedule))));
-        tokio::select! { () = dispatching => {}, () = kill_switch::announce(context) => {}, () = sync::run(context) => {}, () = approvals::run(context) => {}, _ = controllers => {} }
+        tokio::select! { () = dispatching => {}, () = kill_notices::announce(context) => {}, () = sync::run(context) => {}, () = approvals::run(context) => {}, _ = controllers => {} }
     };
     tokio::select! { () = context.cache.clone().run() => {}, () = watch_builtin_kinds(context) => {}, () = working => {} }
 }

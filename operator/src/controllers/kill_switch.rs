@@ -1,27 +1,21 @@
 //! A KillSwitch's status: which sidecars have yet to confirm it. The kill itself travels in the bundles.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::sync::Arc;
 use std::time::Duration;
 
-use futures::future::join_all;
 use jiff::Timestamp;
 use kube::runtime::events::EventType;
 use remit_core::mandate::Mode;
 use remit_core::messages::OPERATOR_SILENCE;
-use remit_crds::kinds::{Confirmations, KillSwitchSpec, KillSwitchStatus, NotifyTarget};
-use remit_crds::{Change, Key, Kind, Object};
+use remit_crds::kinds::{Confirmations, KillSwitchSpec, KillSwitchStatus};
+use remit_crds::{Key, Kind, Object};
 
 use crate::context::Context;
-use crate::notify::Notice;
 use crate::status::{self, Health};
 
 const PODS_NAMED: usize = 20;
 /// While any sidecar is unconfirmed, to notice its lease end.
 const LOOK_AGAIN: Duration = Duration::from_secs(2);
-/// Before each attempt. They are short, since notices go out in order.
-const NOTICE_PAUSES: [Duration; 3] =
-    [Duration::ZERO, Duration::from_secs(1), Duration::from_secs(2)];
 
 pub(super) async fn reconcile(context: &Context, key: &Key) -> anyhow::Result<()> {
     let object = context.cache.read().get(key).cloned();
@@ -114,43 +108,4 @@ fn confirmations(context: &Context, agent: &Key) -> anyhow::Result<Vec<(String, 
         unlisted.map(|(uid, _)| (format!("{}/<deleted pod {uid}>", agent.namespace), false)),
     );
     Ok(sidecars)
-}
-
-/// Tells every `notify` target when a kill begins to hold and when it is lifted, apart from the work of enforcing it.
-pub(super) async fn announce(context: &Context) {
-    let mut changes = context.cache.changes();
-    while let Some(Change { before, after }) = changes.recv().await {
-        let holding = |object: &Option<Arc<Object>>| {
-            let object = object.as_ref()?;
-            Some((object.key.clone(), object.kill_switch().filter(|spec| spec.holds())?.clone()))
-        };
-        let (kind, state, (key, spec)) = match (holding(&before), holding(&after)) {
-            (None, Some(kill)) => ("Kill", "stops agents", kill),
-            (Some(kill), None) => ("Revive", "is lifted", kill),
-            _ => continue,
-        };
-        let target = serde_json::to_string(&spec.target).unwrap_or_default();
-        let fields = vec![
-            ("target", target),
-            ("reason", spec.reason),
-            ("requestedBy", spec.requested_by.unwrap_or_default()),
-            ("confirmedBy", spec.confirmed_by.unwrap_or_default()),
-        ];
-        let notice = Notice { kind, title: format!("{key} {state}"), fields };
-        let targets = context.cache.read().governor().notify.clone();
-        join_all(targets.iter().map(|target| tell(context, &notice, target))).await;
-    }
-}
-
-async fn tell(context: &Context, notice: &Notice, target: &NotifyTarget) {
-    for pause in NOTICE_PAUSES {
-        tokio::time::sleep(pause).await;
-        let Err(error) = notice.send(context, target).await else { return };
-        tracing::warn!(
-            notice = notice.title,
-            target = target.name,
-            error = format!("{error:#}"),
-            "cannot announce a kill"
-        );
-    }
 }
