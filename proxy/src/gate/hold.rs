@@ -65,7 +65,7 @@ impl Visit {
         let deadline = Instant::now() + if seat.is_ok() { PATIENCE } else { Duration::ZERO };
         let (mut gone, mut visit) = (pin!(gone), self.clone());
         let (claimant, mut awaited) = (random::uuid(), Vec::new());
-        let mut answer: Option<Refused> = None;
+        let (mut answer, mut has_waited): (Option<Refused>, _) = (None, false);
         while !verdict.asks.is_empty() {
             let end = |refusal, hold, redacted| {
                 let verdict = Verdict {
@@ -89,9 +89,9 @@ impl Visit {
             let claimed = timeout(AUTHORITY_PATIENCE, gate.setup.holds.claim(&claim)).await;
             let mut watched = None;
             match claimed.unwrap_or_else(|late| Err(late.into())) {
-                // The caller may have gone while the authority was answering.
+                // The caller may have gone while the authority was answering. One that cannot wait counts as gone from the start.
                 Ok(Claimed::Granted { .. })
-                    if answer.is_some() && gone.as_mut().now_or_never().is_some() =>
+                    if has_waited && gone.as_mut().now_or_never().is_some() =>
                 {
                     return Err(self.unanswered(call, answer));
                 }
@@ -156,7 +156,7 @@ impl Visit {
                 () = sleep_until(deadline) => return Err(self.unanswered(call, answer)),
                 () = visit.news(watched.as_deref()) => {}
             }
-            visit = self.renewed();
+            (visit, has_waited) = (self.renewed(), true);
             (verdict, redacted) = visit.decide_again(self, call, &[], &mut content);
             visit.fund(call, &mut verdict).await;
             visit.pay(call, &[], &mut verdict).await;

@@ -1,3 +1,4 @@
+use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use remit_authority::Local;
@@ -215,6 +216,35 @@ async fn a_held_call_is_judged_once_and_gets_no_reply_when_its_session_cancels_i
     assert!(
         peer.seen().iter().all(|seen| !str::from_utf8(seen.body()).unwrap().contains("tools/call"))
     );
+}
+
+#[tokio::test]
+async fn nothing_runs_for_a_caller_that_leaves_as_its_approval_is_granted() {
+    for waits_for_the_authority in [false, true] {
+        let (peer, proxy) = start(asking("send")).await;
+        let post = |body: String| text(proxy.post("", body).header("mcp-session-id", "s"));
+        let on_its_way = proxy.desk.grants.lock().await;
+        if waits_for_the_authority {
+            proxy.send_once("send", json!({})).await;
+            proxy.decide(Choice::Approve).await;
+            proxy.desk.fails_once.store(true, SeqCst);
+        }
+        let call = tokio::spawn(post(tool_call(1, "send", json!({}))));
+        if !waits_for_the_authority {
+            proxy.decide(Choice::Approve).await;
+        }
+        while proxy.holds()[0].state.phase != Phase::Used {
+            tokio::time::sleep(Duration::from_millis(20)).await;
+        }
+        let cancel = json!({"jsonrpc": "2.0", "method": "notifications/cancelled", "params": {"requestId": 1}});
+        post(cancel.to_string()).await;
+        drop(on_its_way);
+        assert_eq!(call.await.unwrap(), (202, String::new()), "{waits_for_the_authority}");
+        assert_eq!(
+            peer.seen().iter().map(|seen| seen.body()).collect::<Vec<_>>(),
+            [&cancel.to_string()]
+        );
+    }
 }
 
 #[tokio::test]

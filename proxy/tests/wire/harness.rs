@@ -5,11 +5,14 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use futures::future::BoxFuture;
 use remit_authority::Local;
+use remit_core::approval::{Claim, Claimed};
 use remit_core::budget::{Account, Draw};
 use remit_core::bundle::Bundle;
 use remit_core::mandate::Mode;
 use remit_proxy::{Gate, Issuer, Lookup, Server, Setup, Shortcuts};
+use remit_transport::holds::Holds;
 use remit_transport::ledger::{Drawing, Ledger};
 use remit_transport::shutdown::CancellationToken;
 use remit_transport::svid::Svids;
@@ -19,7 +22,8 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use tempfile::TempDir;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
-use tokio::sync::{Notify, watch};
+use tokio::sync::{Mutex, Notify, watch};
+use uuid::Uuid;
 
 pub(crate) const LIMIT: usize = 1 << 20;
 pub(crate) const EMAIL: &str = "ada@acme.example";
@@ -28,6 +32,7 @@ pub(crate) struct Proxy {
     pub(crate) address: SocketAddr,
     pub(crate) state: Arc<TempDir>,
     pub(crate) ledger: Arc<FlakyLedger>,
+    pub(crate) desk: Arc<FlakyHolds>,
     pub(crate) local: Local,
     pub(crate) gate: Arc<Gate>,
     pub(crate) standing: watch::Sender<Standing>,
@@ -51,6 +56,31 @@ impl Ledger for FlakyLedger {
             self.missed.notify_one();
         }
         Box::pin(async { anyhow::bail!("the ledger is away") })
+    }
+}
+
+/// The real holds, whose answers a test can lose or delay.
+pub(crate) struct FlakyHolds {
+    real: Arc<dyn Holds>,
+    pub(crate) fails_once: AtomicBool,
+    /// While this is locked, the news that an approval was granted is on its way.
+    pub(crate) grants: Mutex<()>,
+}
+
+impl Holds for FlakyHolds {
+    fn claim<'a>(&'a self, claim: &'a Claim) -> BoxFuture<'a, anyhow::Result<Claimed>> {
+        Box::pin(async {
+            anyhow::ensure!(!self.fails_once.swap(false, SeqCst), "the holds are away");
+            let claimed = self.real.claim(claim).await?;
+            if matches!(claimed, Claimed::Granted { .. }) {
+                drop(self.grants.lock().await);
+            }
+            Ok(claimed)
+        })
+    }
+
+    fn are_pending<'a>(&'a self, holds: &'a [Uuid]) -> BoxFuture<'a, anyhow::Result<bool>> {
+        self.real.are_pending(holds)
     }
 }
 
@@ -140,6 +170,11 @@ impl Proxy {
             away: false.into(),
             missed: Notify::new(),
         });
+        let desk = Arc::new(FlakyHolds {
+            real: local.holds(),
+            fails_once: false.into(),
+            grants: Mutex::default(),
+        });
         let sessions = Some(
             state.path().join("sessions").join(settings["bundle"]["agent"].as_str().unwrap_or("a")),
         );
@@ -150,7 +185,7 @@ impl Proxy {
             standing,
             initial_mode: Mode::Enforce,
             audit,
-            holds: local.holds(),
+            holds: desk.clone(),
             key,
             credentials,
             lookup: Lookup::default(),
@@ -169,7 +204,7 @@ impl Proxy {
             .timeout(Duration::from_secs(120))
             .build()
             .unwrap();
-        Self { address, state, ledger, local, gate, standing: sender, registry, client }
+        Self { address, state, ledger, desk, local, gate, standing: sender, registry, client }
     }
 
     pub(crate) fn change(&self, protocol: &str, url: &str, settings: Value) {
