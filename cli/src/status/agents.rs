@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use jiff::Timestamp;
+use remit_core::bundle::Bundle;
 use remit_core::pod::SIDECAR_CONTAINER;
 use remit_crds::{Key, Kind, Object, Snapshot};
 use serde_json::Value;
@@ -37,6 +38,7 @@ pub(super) fn objects(survey: &Survey) -> Vec<Check> {
     let chosen: Vec<_> = all.filter(|object| concerns_namespace(&object.key)).collect();
     let mut findings: Vec<_> = chosen.iter().flat_map(|object| conditions(object)).collect();
     let ungoverned = match &survey.namespace {
+        _ if survey.withheld.is_some() => None,
         Some(name) => snapshot
             .get(&Key::namespace(name))
             .is_none()
@@ -49,7 +51,10 @@ pub(super) fn objects(survey: &Survey) -> Vec<Check> {
     };
     let fix = "apply an AgentNamespace; remit init -f WORKLOAD prints one";
     findings.extend(ungoverned.map(|message| Check::fault("objects", message, fix).only_warning()));
-    or_ok(findings, "objects", format!("{} ready", counted(chosen.len(), "object")))
+    let mut checks =
+        or_ok(findings, "objects", format!("{} ready", counted(chosen.len(), "object")));
+    checks.extend(survey.withheld.iter().map(|failure| Check::unread("objects", failure)));
+    checks
 }
 
 fn conditions(object: &Object) -> Vec<Check> {
@@ -96,30 +101,37 @@ fn conditions(object: &Object) -> Vec<Check> {
     items(status, "/conditions").filter_map(check).collect()
 }
 
-/// For the upstreams that each Agent is granted.
 pub(super) fn needed_credentials(snapshot: &Snapshot) -> Vec<Need> {
-    let (now, mut needs) = (Timestamp::now(), Vec::new());
-    for object in snapshot.all(Kind::Agent) {
-        let Key { namespace, name, .. } = &object.key;
-        let (Some(spec), Some(agent)) = (object.agent(), snapshot.agent(namespace, name, now))
-        else {
-            continue;
-        };
-        let bundle = agent.bundle(snapshot.governor(), 0);
-        let granted =
-            bundle.catalogue.iter().filter(|upstream| bundle.chain.names_upstream(&upstream.name));
-        needs.extend(granted.filter_map(|upstream| upstream.secret_header()).map(|header| Need {
-            secret: (namespace.clone(), spec.credentials_secret().into()),
-            key: header.key.into(),
-            agent: name.clone(),
-        }));
-    }
-    needs
+    let now = Timestamp::now();
+    let needs = snapshot.all(Kind::Agent).filter_map(|object| {
+        let agent = snapshot.agent(&object.key.namespace, &object.key.name, now)?;
+        Some(needs_of(object, &agent.bundle(snapshot.governor(), 0)))
+    });
+    needs.flatten().collect()
+}
+
+/// For the upstreams that an Agent is granted.
+pub(super) fn needs_of(agent: &Object, bundle: &Bundle) -> Vec<Need> {
+    let (Key { namespace, name, .. }, Some(spec)) = (&agent.key, agent.agent()) else {
+        return Vec::new();
+    };
+    let granted =
+        bundle.catalogue.iter().filter(|upstream| bundle.chain.names_upstream(&upstream.name));
+    let needs = granted.filter_map(|upstream| upstream.secret_header()).map(|header| Need {
+        secret: (namespace.clone(), spec.credentials_secret().into()),
+        key: header.key.into(),
+        agent: name.clone(),
+    });
+    needs.collect()
 }
 
 pub(super) fn credentials(survey: &Survey) -> Vec<Check> {
-    let Ok(snapshot) = &survey.objects else { return Vec::new() };
-    let needs = needed_credentials(snapshot);
+    let needs = match &survey.needs {
+        Ok(needs) => needs,
+        // One fault is enough for one cause.
+        Err(failure) if survey.objects.is_err() && failure.code != 403 => return Vec::new(),
+        Err(failure) => return vec![Check::unread("credentials", failure)],
+    };
     let check = |(secret, found): (&SecretName, &Fact<BTreeSet<String>>)| {
         let (namespace, name) = secret;
         let present = match found {
@@ -188,7 +200,15 @@ pub(super) fn sidecars(survey: &Survey) -> Vec<Check> {
     });
     let running = counted(by_agent.values().map(Vec::len).sum(), "sidecar");
     let well = if injected.is_some() { "ready and up to date" } else { "ready" };
-    or_ok(findings.flatten().collect(), "sidecars", format!("{running} {well}"))
+    let mut checks = or_ok(findings.flatten().collect(), "sidecars", format!("{running} {well}"));
+    if survey.workloads.as_ref().is_err_and(|failure| failure.code == 403) && !by_agent.is_empty() {
+        let why = format!(
+            "to find outdated ones, you must be able to list Deployments in {}",
+            survey.home
+        );
+        checks.push(Check::skipped("sidecars", why));
+    }
+    checks
 }
 
 fn is_live(pod: &Value) -> bool {

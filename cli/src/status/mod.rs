@@ -33,12 +33,13 @@ pub(crate) struct Args {
 
 pub(crate) async fn run(args: Args) -> anyhow::Result<Outcome> {
     let namespace = args.namespace.filter(|_| !args.all_namespaces);
-    let checks = diagnose(&Survey::take(&args.authority.public().await?, namespace).await?);
+    let survey = Survey::take(&args.authority.public().await?, namespace).await?;
+    let checks = diagnose(&survey);
     let works = checks.iter().all(|check| check.state != State::Fault);
     if args.output.is_json() {
         print_json(&json!({"works": works, "checks": checks}))?;
     } else {
-        print_line(report::render(&checks))?;
+        print_line(report::render(&checks, survey.namespace.as_deref()))?;
     }
     Ok(if works { Outcome::Success } else { Outcome::Finding })
 }

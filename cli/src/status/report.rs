@@ -37,6 +37,10 @@ impl Check {
         Self { check, state: State::Fault, message: message.into(), fix: Some(fix.into()) }
     }
 
+    pub(super) fn skipped(check: &'static str, why: impl Into<String>) -> Self {
+        Self { state: State::Skipped, ..Self::ok(check, why) }
+    }
+
     pub(super) fn only_warning(self) -> Self {
         Self { state: State::Warning, ..self }
     }
@@ -44,7 +48,7 @@ impl Check {
     /// For a check whose facts could not be had. Only a lack of rights excuses that.
     pub(super) fn unread(check: &'static str, failure: &Failure) -> Self {
         match failure.code {
-            403 => Self { state: State::Skipped, ..Self::ok(check, &failure.message) },
+            403 => Self::skipped(check, &failure.message),
             _ => Self::fault(check, &failure.message, "see that the API server is healthy"),
         }
     }
@@ -59,7 +63,7 @@ pub(super) fn counted(count: usize, noun: &str) -> String {
     format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
 }
 
-pub(super) fn render(checks: &[Check]) -> String {
+pub(super) fn render(checks: &[Check], namespace: Option<&str>) -> String {
     let mut lines = Vec::new();
     for Check { check, state, message, fix } in checks {
         let state = match state {
@@ -75,8 +79,9 @@ pub(super) fn render(checks: &[Check]) -> String {
     lines.push(match (count(State::Fault), count(State::Skipped)) {
         (0, 0) => "\nRemit works.".into(),
         (0, skipped) => format!(
-            "\nNo fault was found, but your rights left out {}. With -n, fewer are needed.",
-            counted(skipped, "check")
+            "\nNo fault was found, but your rights left out {}.{}",
+            counted(skipped, "check"),
+            if namespace.is_none() { " With -n, fewer are needed." } else { "" }
         ),
         (faults, _) => format!("\n{}. Start with the first.", counted(faults, "fault")),
     });

@@ -4,21 +4,23 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use anyhow::Context;
-use futures::{StreamExt, stream};
+use base64::{Engine, prelude::BASE64_URL_SAFE_NO_PAD as BASE64};
+use futures::{StreamExt, TryStreamExt, stream};
 use http::Request;
 use kube::Client;
-use remit_core::pod::AGENT_LABEL;
-use remit_crds::{API_VERSION, Snapshot, is_name};
+use remit_core::bundle::Bundle;
+use remit_core::pod::{AGENT_LABEL, BUNDLE_FILE, bundle_config_map};
+use remit_crds::{API_VERSION, Key, Kind, Object, Snapshot, is_name};
 use serde_json::{Value, json};
 use tokio::time::timeout;
 
-use super::agents::{SecretName, needed_credentials};
+use super::agents::{Need, SecretName, needed_credentials, needs_of};
 use crate::authority::Authority;
 use crate::cluster::said;
 
 /// Longer than the API server waits for the webhook.
 const PATIENCE: Duration = Duration::from_secs(20);
-const SECRETS_AT_ONCE: usize = 8;
+const READS_AT_ONCE: usize = 8;
 const OWN: &str = "labelSelector=app.kubernetes.io/name%3Dremit";
 
 /// Why the cluster did not give something. The code is HTTP's, or 0 without an answer.
@@ -36,6 +38,9 @@ pub(super) struct Survey {
     /// The only one whose agents are checked.
     pub(super) namespace: Option<String>,
     pub(super) objects: Fact<Snapshot>,
+    /// Why `objects` holds only the namespace's own, if it does.
+    pub(super) withheld: Option<Failure>,
+    pub(super) needs: Fact<Vec<Need>>,
     /// Remit's Deployments, and its DaemonSet if it has one.
     pub(super) workloads: Fact<Vec<Value>>,
     pub(super) own_pods: Fact<Vec<Value>>,
@@ -85,10 +90,20 @@ impl Survey {
             timeout(PATIENCE, authority.json::<Value>("log/checkpoint", ())),
             list(client, format!("/api/v1{within}/pods?labelSelector={AGENT_LABEL}")),
         );
-        let needed = objects.iter().flat_map(needed_credentials).map(|need| need.secret);
+        let (objects, withheld) = match objects {
+            Err(refused) if refused.code == 403 && namespace.is_some() => {
+                (teams_objects(client, &within).await, Some(refused))
+            }
+            objects => (objects, None),
+        };
+        let needs = match &objects {
+            Ok(objects) if withheld.is_some() => published_needs(client, objects).await,
+            objects => objects.as_ref().map(needed_credentials).map_err(Failure::clone),
+        };
+        let needed = needs.iter().flatten().map(|need| need.secret.clone());
         let secrets = stream::iter(needed.collect::<BTreeSet<_>>())
             .map(async |secret| (secret.clone(), keys_of(client, secret).await))
-            .buffer_unordered(SECRETS_AT_ONCE);
+            .buffer_unordered(READS_AT_ONCE);
         let answer = answer.context("it did not answer in time").flatten();
         Ok(Self {
             workloads: deployments.map(|found| [found, daemons.unwrap_or_default()].concat()),
@@ -98,12 +113,48 @@ impl Survey {
             home,
             namespace,
             objects,
+            withheld,
+            needs,
             own_pods,
             claim,
             admission,
             agent_pods,
         })
     }
+}
+
+async fn teams_objects(client: &Client, within: &str) -> Fact<Snapshot> {
+    let mut found = Vec::new();
+    for kind in Kind::ALL.into_iter().filter(|kind| kind.is_namespaced()) {
+        let path = format!("/apis/{API_VERSION}{within}/{}", kind.resource().plural);
+        found.extend(list(client, path).await?);
+    }
+    Ok(found.into_iter().filter_map(|object| Object::read(object).ok()?).collect())
+}
+
+/// A team may not read the catalogue, but may read the bundles that its sidecars are given.
+async fn published_needs(client: &Client, objects: &Snapshot) -> Fact<Vec<Need>> {
+    let each = stream::iter(objects.all(Kind::Agent))
+        .map(async |agent| {
+            let bundle = published_bundle(client, &agent.key).await?;
+            Ok(bundle.map(|bundle| needs_of(agent, &bundle)).unwrap_or_default())
+        })
+        .buffered(READS_AT_ONCE);
+    each.try_concat().await
+}
+
+/// Its signature is not checked, since it only says which Secrets to look for.
+async fn published_bundle(client: &Client, agent: &Key) -> Fact<Option<Bundle>> {
+    let (namespace, name) = (&agent.namespace, bundle_config_map(&agent.name));
+    let map = match get(client, format!("/api/v1/namespaces/{namespace}/configmaps/{name}")).await {
+        // The Agent's own line says why it has none.
+        Err(failure) if failure.code == 404 => return Ok(None),
+        found => found?,
+    };
+    let payload = text(&map, &format!("/data/{BUNDLE_FILE}")).split('.').nth(1);
+    let bundle = payload.and_then(|it| serde_json::from_slice(&BASE64.decode(it).ok()?).ok());
+    let message = format!("this version of remit cannot read ConfigMap {namespace}/{name}");
+    bundle.map(Some).ok_or(Failure { code: 0, message })
 }
 
 /// Only a call by the API server shows that it can reach the webhook, and only a rejection that the webhook is registered.

@@ -1,6 +1,7 @@
 use remit_crds::{Object, Snapshot};
 use serde_json::{Value, json};
 
+use super::agents::needed_credentials;
 use super::diagnose;
 use super::report::render;
 use super::survey::{Fact, Failure, Survey};
@@ -46,6 +47,8 @@ fn healthy() -> Survey {
         home: "remit-system".into(),
         namespace: None,
         objects: Ok(objects(json!({}))),
+        withheld: None,
+        needs: Ok(needed_credentials(&objects(json!({})))),
         workloads: Ok(["operator", "webhook", "authority"].map(deployment).into()),
         own_pods: Ok(Vec::new()),
         claim: Ok(json!({"status": {"phase": "Bound", "capacity": {"storage": "10Gi"}}})),
@@ -71,7 +74,29 @@ ok       credentials  1 needed, and none missing
 ok       sidecars     1 sidecar ready and up to date
 
 Remit works.";
-    assert_eq!(render(&diagnose(&healthy())), expected);
+    assert_eq!(render(&diagnose(&healthy()), None), expected);
+}
+
+#[test]
+fn no_check_that_rights_leave_out_passes_in_silence() {
+    let survey = Survey {
+        objects: failed(403, "no objects"),
+        needs: failed(403, "no objects"),
+        workloads: failed(403, "no workloads"),
+        ..healthy()
+    };
+    let expected = "\
+ok       storage      the authority has a volume of 10Gi
+skipped  install      no workloads
+ok       admission    the API server calls the webhook
+ok       records      the authority answers through the API server
+skipped  objects      no objects
+skipped  credentials  no objects
+ok       sidecars     1 sidecar ready
+skipped  sidecars     to find outdated ones, you must be able to list Deployments in remit-system
+
+No fault was found, but your rights left out 4 checks.";
+    assert_eq!(render(&diagnose(&survey), Some("a")), expected);
 }
 
 #[test]
@@ -170,7 +195,7 @@ fn each_fault_is_named_with_its_fix() {
     for (spoil, verdict, message, fix) in cases {
         let mut survey = healthy();
         spoil(&mut survey);
-        let said = render(&diagnose(&survey));
+        let said = render(&diagnose(&survey), None);
         assert!(
             [verdict, message, fix].iter().all(|part| said.contains(part)),
             "{message}: {said}"

@@ -24,6 +24,15 @@ fn a_missing_credential_is_found_and_the_fix_that_is_printed_mends_it() {
     eventually("nothing is wrong", is_well);
     let said = remit(&["status", "-n", &namespace.name]).success();
     assert!(said.contains("1 sidecar ready and up to date") && !said.contains("skipped"), "{said}");
+    let team = namespace.kubeconfig_of("team@acme.example", "edit");
+    let as_team =
+        || remit(&["status", "-n", &namespace.name, "--kubeconfig", team.path().to_str().unwrap()]);
+    eventually("the team finds its own objects well", || {
+        let said = as_team().result()?;
+        (said.contains("1 object ready") && said.contains("your rights left out"))
+            .then_some(())
+            .ok_or(said)
+    });
 
     let patch =
         json!([{"op": "add", "path": "/spec/upstreams/0/credential", "value": {"secret": {}}}]);
@@ -41,6 +50,10 @@ fn a_missing_credential_is_found_and_the_fix_that_is_printed_mends_it() {
     let found = faults(namespace);
     let fix = found.lines().find(|fault| fault.contains("remit-credentials does not exist"));
     let (_, command) = fix.and_then(|fault| fault.split_once("; kubectl ")).expect(&found);
+    eventually("the team is given the same fix", || {
+        let said = as_team().stdout;
+        said.contains(command).then_some(()).ok_or(said)
+    });
     namespace.kubectl(&command.split(' ').collect::<Vec<_>>()).success();
     eventually("nothing is wrong", is_well);
     probe.wait_until_calls_pass(true);
