@@ -157,7 +157,7 @@ impl Score {
             (
                 "anomaly history",
                 format!(
-                    "{} anomalies in 90 days, {critical} of them critical",
+                    "{} flagged in 90 days, {critical} of them critical",
                     self.flags(now).count()
                 ),
             ),

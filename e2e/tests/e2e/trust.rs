@@ -176,10 +176,13 @@ fn an_agent_signs_at_its_earned_level_answers_challenges_and_is_suspended_and_re
     );
     verifier.check_passport(&passport);
 
-    let explained = eventually("its calls count", || {
-        let said = remit(&["explain", &name]).success();
-        if said.contains("24 h more, 3 more successful calls") { Ok(said) } else { Err(said) }
-    });
+    let explained_with = |words: &str| {
+        eventually("its calls count", || {
+            let said = remit(&["explain", &name]).success();
+            if said.contains(words) { Ok(said) } else { Err(said) }
+        })
+    };
+    let explained = explained_with("24 h more, 3 more successful calls");
     assert!(
         explained.contains("L0, earned") && explained.contains("Clearance/L0 effects"),
         "{explained}"
@@ -225,6 +228,8 @@ fn an_agent_signs_at_its_earned_level_answers_challenges_and_is_suspended_and_re
         namespace.name
     );
     namespace.exec("probe", &["sh", "-c", &among_its_own]).success();
+    // Records that arrive after the suspension would not count.
+    explained_with("SelfDealing");
     let fail = |headers: &Value| assert_eq!(present(&challenge(&id), signature, headers).0, 403);
     let (stranger, team) = (bearer("default", "default"), bearer(&namespace.name, "remit-auditor"));
     [&nobody, &stranger, &team, &team].into_iter().for_each(fail);
