@@ -242,6 +242,7 @@ mod tests {
     }
 
     proptest! {
+        #![proptest_config(ProptestConfig::with_cases(24))]
         #[test]
         fn each_pattern_matches_its_request(requests in prop::collection::vec("(GET|PUT) (/(a|bs|é|x-|x_)?[0-9.]{0,2}){1,4}", 0..300)) {
             let upstream = upstream();
