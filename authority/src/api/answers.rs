@@ -8,8 +8,9 @@ use axum::http::{StatusCode, header};
 use axum::response::{IntoResponse, NoContent, Response};
 use schemars::JsonSchema;
 use serde::Serialize;
-use serde_json::{Value, json};
+use serde_json::{Map, Value, json};
 
+use super::atn::Signed;
 use super::openapi::{JSON, Operation, Output};
 
 const LINES: &str = "application/jsonl";
@@ -74,9 +75,9 @@ impl<T: JsonSchema> Output for Events<T> {
     }
 }
 
-/// Documents whose fields are another specification's to define.
+/// Documents that are built or signed as JSON. Each names the fields that it always has, and may have more.
 macro_rules! documents {
-    ($(#[doc = $description:literal] $name:ident needs [$($field:literal),*])*) => {$(
+    ($(#[doc = $description:literal] $name:ident { $($field:literal: $type:ty,)* })*) => {$(
         #[doc = $description]
         #[derive(Serialize)]
         #[serde(transparent)]
@@ -87,18 +88,52 @@ macro_rules! documents {
                 stringify!($name).into()
             }
 
-            fn json_schema(_: &mut schemars::SchemaGenerator) -> schemars::Schema {
-                schemars::json_schema!({"description": $description.trim(), "type": "object", "required": [$($field),*]})
+            fn json_schema(schemas: &mut schemars::SchemaGenerator) -> schemars::Schema {
+                schemars::json_schema!({
+                    "description": $description.trim(),
+                    "type": "object",
+                    "properties": {$($field: schemas.subschema_for::<$type>()),*},
+                    "required": [$($field),*],
+                })
             }
         }
     )*};
 }
 
+type Object = Map<String, Value>;
+
 documents! {
     /// A W3C DID document.
-    DidDocument needs ["id", "verificationMethod", "assertionMethod"]
+    DidDocument {
+        "id": String, "verificationMethod": Vec<Object>, "assertionMethod": Vec<String>,
+    }
     /// A signed passport, as ADL's core specification defines it.
-    Passport needs ["adl_spec", "id", "name", "cryptographic_identity"]
+    Passport {
+        "adl_spec": String, "id": String, "name": String, "cryptographic_identity": Object,
+    }
     /// A signed enforcement record, as the ADL Runtime Protocol defines it.
-    EnforcementRecord needs ["adl_enforcement_record", "session", "events", "signature"]
+    EnforcementRecord {
+        "adl_enforcement_record": String, "session": String, "events": Vec<Object>, "signature": Object,
+    }
+    /// One of Remit's Kubernetes objects. Its CRD describes its `spec`.
+    Manifest {
+        "apiVersion": String, "kind": String, "metadata": Object, "spec": Option<Object>,
+    }
+    /// An ATTP passport. `signature` covers all its other fields, and `keyId` names a key in `/.well-known/attp-trust`.
+    AttpPassport {
+        "agentId": String, "publicKey": String, "publicKeyHash": String, "principalId": String,
+        "scope": Vec<String>, "trustLevel": u8, "issuedAt": String, "expiresAt": String,
+        "issuer": String, "keyId": String, "protocolVersion": String, "signature": String,
+    }
+    /// A JSON Web Key for Ed25519, P-256 or ML-DSA.
+    AtnKey {
+        "kty": String, "alg": String, "kid": String,
+    }
+    /// An Agent's entry in the ATN index, and each of its artifacts as a JWS.
+    AtnAgent {
+        "id": String, "handshake_endpoint": String, "key": AtnKey,
+        "manifest": Signed, "manifest_url": String, "manifest_digest": String,
+        "delegation": Signed, "delegation_url": String, "delegation_digest": String,
+        "provenance": Signed, "provenance_url": String, "provenance_digest": String,
+    }
 }

@@ -16,6 +16,7 @@ use schemars::JsonSchema;
 use serde::Serialize;
 use serde_json::{Map, Value, json};
 
+use super::answers::{AtnAgent, AtnKey};
 use super::callers::AgentSidecar;
 use super::openapi::{JSON, Operation, Output};
 use super::routes::Routes;
@@ -47,10 +48,21 @@ pub(super) fn routes() -> Routes {
         .takes::<Signed>()
 }
 
-/// A JWS in its flattened JSON form.
+/// A JWS in JSON: flattened, or with `signatures` if it has several.
 #[derive(Serialize, JsonSchema)]
-#[schemars(rename = "JWS", extend("type" = "object", "required" = ["payload"]))]
-struct Signed(#[schemars(with = "Map<String, Value>")] Arc<Value>);
+#[schemars(rename = "JWS", extend("type" = "object", "required" = ["payload"], "properties" = {
+    "payload": {"type": "string"},
+    "protected": {"type": "string"},
+    "signature": {"type": "string"},
+    "signatures": {"type": "array", "items": {"type": "object", "required": ["protected", "signature"]}},
+}))]
+pub(super) struct Signed(#[schemars(with = "Map<String, Value>")] Arc<Value>);
+
+#[derive(Serialize, JsonSchema)]
+struct AtnKeys {
+    /// The one that signs, and the next.
+    keys: [AtnKey; 2],
+}
 
 #[derive(Serialize, JsonSchema)]
 struct DelegationStatus {
@@ -75,18 +87,19 @@ async fn index(State(authority): Shared) -> Result<Json<Signed>, Refusal> {
     Ok(Json(Signed(authority.atn.publisher.index(now()).map_err(not_ready)?)))
 }
 
-async fn keys(State(authority): Shared) -> Result<Json<Value>, Refusal> {
-    Ok(Json(json!({"keys": authority.atn.publisher.keys().map_err(not_ready)?})))
+async fn keys(State(authority): Shared) -> Result<Json<AtnKeys>, Refusal> {
+    let keys = authority.atn.publisher.keys().map_err(not_ready)?;
+    Ok(Json(AtnKeys { keys: keys.map(|key| AtnKey(key.into())) }))
 }
 
 async fn agent(
     State(authority): Shared,
     Path((namespace, name)): Named,
-) -> Result<Json<Map<String, Value>>, Refusal> {
+) -> Result<Json<AtnAgent>, Refusal> {
     let edition = edition(&authority, &AgentName::new(namespace, name))?;
     let mut entry = edition.entry();
     entry.extend(edition.artifacts.iter().map(|(kind, it)| (kind.index_name().into(), it.clone())));
-    Ok(Json(entry))
+    Ok(Json(AtnAgent(entry.into())))
 }
 
 async fn artifact(
@@ -132,6 +145,11 @@ impl Output for Reply {
     fn describe(operation: &mut Operation) {
         let signed = json!({JSON: {"schema": operation.schema::<Signed>()}});
         operation.answers(StatusCode::OK, signed.clone());
+        operation.answers_with_header(
+            StatusCode::OK,
+            SESSION_HEADER,
+            "With a receipt: the session's secret",
+        );
         operation.answers(StatusCode::FORBIDDEN, signed);
         operation.answers(StatusCode::NO_CONTENT, json!({}));
     }

@@ -20,11 +20,10 @@ use remit_core::{
 };
 use remit_protocols::adl::did;
 use serde::Deserialize;
-use serde_json::Value;
 
 use super::{
     Authority, Shared,
-    answers::{DidDocument, EnforcementRecord, Lines, Passport},
+    answers::{DidDocument, EnforcementRecord, Lines, Manifest, Passport},
     callers::{Auditor, ControlPlane},
     routes::Routes,
 };
@@ -221,12 +220,12 @@ async fn manifests(
     State(authority): Shared,
     auditor: Auditor,
     Query(at): Query<AgentAt>,
-) -> Result<Json<Vec<Value>>, Refusal> {
+) -> Result<Json<Vec<Manifest>>, Refusal> {
     let (agent, revision) = at.checked(&auditor)?;
     let find = move |store: &Store| {
         store.manifests(&agent, revision.unwrap_or(0))?.ok_or_else(|| no_such(&agent, revision))
     };
-    authority.store.with(find).await.map(Json)
+    Ok(Json(authority.store.with(find).await?.into_iter().map(Manifest).collect()))
 }
 
 #[derive(Deserialize, schemars::JsonSchema)]

@@ -89,6 +89,19 @@ impl Operation<'_> {
         self.responses.insert(status.as_str().into(), response);
     }
 
+    /// Adds a header to an answer that is already described.
+    pub(super) fn answers_with_header(
+        &mut self,
+        status: StatusCode,
+        name: &str,
+        description: &str,
+    ) {
+        if let Some(Value::Object(response)) = self.responses.get_mut(status.as_str()) {
+            let header = json!({"description": description, "schema": {"type": "string"}});
+            response.insert("headers".into(), json!({name: header}));
+        }
+    }
+
     pub(super) fn refuses(&mut self, status: &str, description: &str) {
         self.responses
             .insert(status.into(), json!({"description": description, "content": text()}));
@@ -262,5 +275,26 @@ mod tests {
             );
         }
         assert_eq!(document["paths"].get("/v1/sync"), None);
+    }
+
+    #[test]
+    fn every_json_body_has_named_fields() {
+        let document = crate::api::declared().document();
+        let mut checked = 0;
+        for (path, methods) in document["paths"].as_object().unwrap() {
+            for operation in methods.as_object().unwrap().values() {
+                let answers = operation["responses"].as_object().unwrap().values();
+                let bodies = answers.chain(operation.get("requestBody"));
+                for body in bodies.filter_map(|body| body["content"].get(super::JSON)) {
+                    let schema = body["schema"].get("items").unwrap_or(&body["schema"]);
+                    let name =
+                        schema["$ref"].as_str().unwrap_or_else(|| panic!("{path}: {schema}"));
+                    let schema = document.pointer(name.trim_start_matches('#')).unwrap();
+                    assert!(schema["properties"].is_object(), "{path}: {schema}");
+                    checked += 1;
+                }
+            }
+        }
+        assert!(checked > 30, "{checked}");
     }
 }

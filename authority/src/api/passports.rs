@@ -12,8 +12,8 @@ use remit_core::trust::api::{
     Challenge, ChallengeResponse, Explanation, Named, PassportRequest, Review, TrustAnswer,
 };
 use remit_protocols::attp::{Code, PublicKey};
-use serde_json::Value;
 
+use super::answers::AttpPassport;
 use super::callers::{Auditor, SignedIn};
 use super::routes::Routes;
 use super::trust::{Known, Throttled};
@@ -141,7 +141,7 @@ async fn passport(
     State(authority): Shared,
     SignedIn(person): SignedIn,
     Json(asked): Json<PassportRequest>,
-) -> Result<Json<Value>, Refusal> {
+) -> Result<Json<AttpPassport>, Refusal> {
     let key =
         asked.public_key.parse().map_err(|why| Refusal::Malformed(format!("publicKey: {why}")))?;
     let Known { holder, bearer, principal, is_stopped, .. } =
@@ -164,6 +164,7 @@ async fn passport(
     authority
         .store
         .issue_passport(authority.directory.origin()?, bearer, key, PASSPORT_LIFE)
+        .map(AttpPassport)
         .map(Json)
 }
 

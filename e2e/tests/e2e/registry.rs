@@ -273,6 +273,11 @@ fn the_openapi_document_is_valid_and_real_answers_fit_it() {
         ("/v1/audit/search", &agent),
         ("/v1/evidence/passport", &agent),
         ("/v1/history", &agent),
+        ("/.well-known/attp-trust", ""),
+        ("/v1/trust/{agentId}", ""),
+        ("/v1/attp/score", &format!("?agentId={name}/probe")),
+        ("/v1/usage/payments", ""),
+        ("/v1/atn/keys", ""),
     ];
     let read = |(path, query): (&str, &str)| {
         let url = path.replace("{agentId}", &id.replace('/', "%2F")) + query;
@@ -283,7 +288,21 @@ fn the_openapi_document_is_valid_and_real_answers_fit_it() {
             });
         json!(["get", path, 200, body])
     };
-    let mut given = json!({"document": public("/openapi.json"), "answers": reads.map(read)});
+    let (outsider, registrar) =
+        (Key::new().register("acme"), bearer(REMIT_NAMESPACE, "remit-registrar"));
+    let make_key = "openssl ecparam -name prime256v1 -genkey | openssl pkey -pubout";
+    let key = run(Command::new("sh").args(["-c", make_key])).success();
+    let posts = [
+        ("/v1/attp/passports", json!({"agentId": outsider, "publicKey": key})),
+        ("/v1/attp/challenges", json!({"agentId": outsider})),
+        ("/v1/trust/batch", json!({"agentIds": [outsider, "nobody"]})),
+    ];
+    let post = |(path, body): (&str, Value)| {
+        let (status, body) = authority("POST", path, registrar.clone(), &body.to_string());
+        json!(["post", path, status, serde_json::from_str::<Value>(&body).expect(&body)])
+    };
+    let answers: Vec<_> = reads.into_iter().map(read).chain(posts.map(post)).collect();
+    let mut given = json!({"document": public("/openapi.json"), "answers": answers});
     let check = |given: &Value| {
         let mut check = python("check_openapi.py");
         run_with_input(check.env("PYTHONPATH", tools_path("validators")), &given.to_string())
