@@ -69,6 +69,31 @@ pub(crate) struct Authority {
     pub(crate) shutdown: CancellationToken,
 }
 
+impl Authority {
+    pub(crate) fn new(
+        store: Store,
+        registry: &prometheus::Registry,
+        namespace: String,
+        shutdown: CancellationToken,
+    ) -> anyhow::Result<Self> {
+        let leases = Arc::new(Leases::new());
+        Ok(Self {
+            atn: crate::atn::Negotiator::open(&store, Arc::clone(&leases), registry)?,
+            payments: crate::payments::Payments::new(&store, registry)?,
+            directory: Directory::default(),
+            store,
+            leases,
+            writers: crate::store::Writers::new(),
+            issuer: Issuer::default(),
+            metrics: Metrics::register(registry)?,
+            spending: Spending::register(registry)?,
+            trust: crate::trust::Trust::register(registry)?,
+            namespace,
+            shutdown,
+        })
+    }
+}
+
 type Shared = State<Arc<Authority>>;
 
 pub(crate) fn routes(authority: Arc<Authority>) -> Router {
@@ -160,12 +185,10 @@ async fn register(
         name: caller.agent.to_string(),
         description: None,
     };
-    let enrol = move |store: &Store| {
-        store.register(&caller.stored(), Some(&new.pod), &key)?;
-        let (host, _) = split(&caller.agent_id).unwrap_or_default();
-        store.enrol(caller.id, host, &record, key.to_bytes(), true).map(drop)
-    };
-    authority.amend(enrol).await
+    let sidecar = caller.stored();
+    authority.store.with(move |store| store.register(&sidecar, Some(&new.pod), &key)).await?;
+    let (host, _) = split(&caller.agent_id).unwrap_or_default();
+    authority.enrol(caller.id, host, record, key.to_bytes(), true).await.map(drop)
 }
 
 async fn lease(

@@ -1,5 +1,6 @@
 //! What the registry needs besides its store: this authority's address, and the other registries that it believes.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, ensure};
@@ -21,7 +22,7 @@ pub(crate) struct Directory {
     settings: RwLock<Option<(String, Vec<Federated>)>>,
     pub(crate) kills: RwLock<Kills>,
     /// The kills that the revocation stream has told of. Unknown after a restart.
-    pub(crate) announced: tokio::sync::Mutex<Option<Kills>>,
+    pub(crate) announced: Arc<tokio::sync::Mutex<Option<Kills>>>,
     /// Wakes the revocation streams.
     pub(crate) changed: watch::Sender<()>,
 }

@@ -47,22 +47,9 @@ pub async fn run(config: Config) -> anyhow::Result<()> {
     let shutdown = shutdown::on_signal();
     let registry = prometheus::Registry::new();
     let store = store::Store::open(&config.state_dir)?;
-    let leases = Arc::new(leases::Leases::new());
-    let atn = atn::Negotiator::open(&store, leases.clone(), &registry)?;
-    let authority = Arc::new(api::Authority {
-        atn: atn.clone(),
-        payments: payments::Payments::new(&store, &registry)?,
-        directory: directory::Directory::default(),
-        store,
-        leases,
-        writers: store::Writers::new(),
-        issuer: tokens::Issuer::default(),
-        metrics: metrics::Metrics::register(&registry)?,
-        spending: spending::Spending::register(&registry)?,
-        trust: trust::Trust::register(&registry)?,
-        namespace: config.namespace,
-        shutdown: shutdown.clone(),
-    });
+    let authority =
+        Arc::new(api::Authority::new(store, &registry, config.namespace, shutdown.clone())?);
+    let atn = Arc::clone(&authority.atn);
     // Before any lease, so that a restart neither demotes an Agent nor ends a suspension.
     authority.follow_trust().await?;
     let tls = ServerTls::mutual_from_dir(&config.secrets_dir)?;

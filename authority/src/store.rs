@@ -73,8 +73,9 @@ impl Store {
             }
             let mut connection = Connection::open(&path)?;
             connection.busy_timeout(Duration::from_secs(10))?;
+            // Without secure_delete, retired secrets and erased names would stay in the file, and so in its backups.
             connection.execute_batch(
-                "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA foreign_keys = ON",
+                "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA foreign_keys = ON; PRAGMA secure_delete = ON",
             )?;
             let transaction =
                 connection.transaction_with_behavior(TransactionBehavior::Immediate)?;

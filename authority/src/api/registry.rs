@@ -118,8 +118,7 @@ impl Authority {
             return Ok(None);
         };
         // The store hears of a kill a moment later.
-        let agent = found.is_sidecar.then_some(found.public.name.as_str());
-        if self.directory.kills.read().stop(found.principal.as_deref(), agent) {
+        if found.is_stopped_by(&self.directory.kills.read()) {
             found.public.status = Status::Revoked;
         }
         Ok(Some((id, found)))
@@ -173,11 +172,7 @@ async fn register(
     }
     let (key, origin, id) =
         (ed25519(&new.public_key)?, authority.directory.origin()?, random::uuid()?);
-    let registered = authority
-        .store
-        .with(move |store| store.enrol(id, host_of(&origin), &new, key, false))
-        .await?;
-    Ok(Created(revealed(registered)))
+    Ok(Created(revealed(authority.enrol(id, host_of(&origin), new, key, false).await?)))
 }
 
 async fn read(

@@ -23,6 +23,12 @@ pub(crate) struct Registered {
     pub(crate) is_sidecar: bool,
 }
 
+impl Registered {
+    pub(crate) fn is_stopped_by(&self, kills: &Kills) -> bool {
+        kills.stop(self.principal.as_deref(), self.is_sidecar.then_some(&self.public.name))
+    }
+}
+
 fn moment(microseconds: i64) -> Timestamp {
     Timestamp::from_microsecond(microseconds).unwrap_or_default()
 }
@@ -38,6 +44,8 @@ impl Store {
     }
 
     /// For a sidecar this may be said again, after a restart, and with a new key, after its node's.
+    ///
+    /// `kills` are those last given to [`Self::mark_killed`], if any are known.
     pub(crate) fn enrol(
         &self,
         id: Uuid,
@@ -45,9 +53,10 @@ impl Store {
         new: &NewAgent,
         key: [u8; 32],
         is_sidecar: bool,
+        kills: Option<&Kills>,
     ) -> Result<Registered, Refusal> {
         self.write(|db| {
-            let was_revoked = db.prepare_cached("SELECT 1 FROM agents WHERE id = ? AND revoked IS NOT NULL")?.exists([id.to_string()])?;
+            let before = read(db, id)?.map_or(Status::Active, |known| known.public.status);
             // A sidecar whose Agent is gone has no principal to state, and keeps the one that it had.
             let added = db.execute(
                 "INSERT INTO agents VALUES (?, ?, ?, ?, ?, ?, ?, ?, NULL, 0)
@@ -60,14 +69,21 @@ impl Store {
             if added == 0 {
                 return Err(Refusal::Conflict(format!("{id} is another agent's")));
             }
-            if was_revoked {
-                announce(db, &id.to_string(), "reinstatement", now())?;
-            }
             db.execute("UPDATE agent_keys SET revoked = NULL WHERE agent = ? AND public_key = ?", (id.to_string(), key))?;
-            match read(db, id)? {
-                Some(known) if known.key == key => Ok(known),
-                known => replace_key(db, id, key, known.is_some()),
+            let mut known = match read(db, id)? {
+                Some(known) if known.key == key => known,
+                known => replace_key(db, id, key, known.is_some())?,
+            };
+            // Kills may have come or gone while the record was revoked, or before it was made.
+            if let Some(kills) = kills {
+                let killed = known.is_stopped_by(kills);
+                db.execute("UPDATE agents SET killed = ? WHERE id = ?", (killed, id.to_string()))?;
+                known.public.status = if killed { Status::Revoked } else { Status::Active };
             }
+            if known.public.status != before {
+                announce_status(db, &id.to_string(), known.public.status == Status::Revoked)?;
+            }
+            Ok(known)
         })
     }
 
@@ -131,7 +147,7 @@ impl Store {
                 let killed = kills.stop(principal.as_deref(), agent.as_deref());
                 if killed != was_killed {
                     db.execute("UPDATE agents SET killed = ? WHERE id = ?", (killed, &id))?;
-                    announce(db, &id, if killed { "revocation" } else { "reinstatement" }, now())?;
+                    announce_status(db, &id, killed)?;
                 }
             }
             Ok(())
@@ -193,6 +209,10 @@ pub(super) fn pseudonym_key(db: &Connection) -> Result<hmac::Key, Refusal> {
 fn announce(db: &Connection, agent: &str, kind: &str, now: i64) -> Result<(), Refusal> {
     db.execute("INSERT INTO revocations VALUES (NULL, ?, ?, ?)", (agent, kind, now))?;
     Ok(())
+}
+
+fn announce_status(db: &Connection, agent: &str, is_revoked: bool) -> Result<(), Refusal> {
+    announce(db, agent, if is_revoked { "revocation" } else { "reinstatement" }, now())
 }
 
 fn replace_key(
@@ -258,7 +278,7 @@ mod tests {
                 name: "support/triage".into(),
                 description: None,
             };
-            store.enrol(Uuid::from_u128(id), "r", &new, [1; 32], is_sidecar).unwrap()
+            store.enrol(Uuid::from_u128(id), "r", &new, [1; 32], is_sidecar, None).unwrap()
         };
         enrol(1, "ada", true);
         enrol(2, "ada", false);
@@ -305,10 +325,10 @@ mod tests {
         };
         let (gone, active) = (Uuid::nil(), Uuid::max());
         for id in [gone, active] {
-            store.enrol(id, "r.example", &new, [1; 32], false).unwrap();
+            store.enrol(id, "r.example", &new, [1; 32], false, None).unwrap();
         }
         assert!(matches!(
-            store.enrol(active, "r.example", &new, [9; 32], true),
+            store.enrol(active, "r.example", &new, [9; 32], true, None),
             Err(Refusal::Conflict(_))
         ));
         store.rotate(gone, [1; 32], [2; 32]).unwrap();
@@ -329,5 +349,26 @@ mod tests {
         );
         assert_eq!((gone.public.key_history.len(), active.principal.as_deref()), (2, Some("ada")));
         assert_eq!(gone.public.principal_id, active.public.principal_id);
+    }
+
+    #[test]
+    fn what_is_erased_is_gone_from_the_file() {
+        let dir = tempfile::tempdir().unwrap();
+        let new = NewAgent {
+            public_key: String::new(),
+            principal_id: "ada".into(),
+            name: String::new(),
+            description: Some("Lovelace ".repeat(400)),
+        };
+        let is_in_file_after = |change: &dyn Fn(&Store)| {
+            change(&Store::open(dir.path()).unwrap());
+            let file = std::fs::read(dir.path().join(crate::store::FILE)).unwrap();
+            String::from_utf8_lossy(&file).contains("Lovelace")
+        };
+        assert!(is_in_file_after(&|store| {
+            store.enrol(Uuid::nil(), "r.example", &new, [1; 32], false, None).unwrap();
+            store.revoke(Uuid::nil()).unwrap();
+        }));
+        assert!(!is_in_file_after(&|store| store.pseudonymise(Timestamp::MAX).unwrap()));
     }
 }
