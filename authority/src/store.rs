@@ -77,6 +77,8 @@ impl Store {
             connection.execute_batch(
                 "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA foreign_keys = ON; PRAGMA secure_delete = ON",
             )?;
+            // The pod has no folder for temporary files, and a savepoint's journal would spill into one.
+            connection.execute_batch("PRAGMA temp_store = MEMORY")?;
             let transaction =
                 connection.transaction_with_behavior(TransactionBehavior::Immediate)?;
             migrate(&transaction)?;
