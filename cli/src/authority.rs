@@ -1,7 +1,7 @@
 //! Reads from the cluster's authority through the API server, with nothing but a kubeconfig.
 
 use std::io::Write;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, anyhow};
 use http_body_util::BodyExt;
@@ -18,6 +18,9 @@ use crate::progress::Progress;
 
 /// The shortest life that the API server gives a token.
 pub(crate) const TOKEN_LIFE: Duration = Duration::from_secs(600);
+/// Enough for an authority that has just started to get its first requests.
+const PATIENCE: Duration = Duration::from_secs(10);
+const ASK_AGAIN: Duration = Duration::from_millis(500);
 
 #[derive(clap::Args)]
 pub(crate) struct AuthorityArgs {
@@ -62,16 +65,19 @@ pub(crate) struct Authority {
     token: Option<String>,
     /// The one namespace that is to be read, if it is not all.
     pub(crate) namespace: Option<String>,
+    /// For how long a request is sent again while the authority is unavailable.
+    pub(crate) patience: Duration,
 }
 
 impl AuthorityArgs {
     /// For what the authority tells anyone.
     pub(crate) async fn public(&self) -> anyhow::Result<Authority> {
         Ok(Authority {
-            client: self.cluster.client().await?,
+            client: self.cluster.connect(false).await?,
             remit: self.remit_namespace.clone(),
             token: None,
             namespace: None,
+            patience: PATIENCE,
         })
     }
 
@@ -161,7 +167,7 @@ impl Authority {
         let query = url::form_urlencoded::Serializer::new(String::new())
             .extend_pairs(set.map(|(name, value)| (name, text(value))))
             .finish();
-        self.send(http::Method::GET, &format!("{path}?{query}"), Body::empty()).await
+        self.send(http::Method::GET, &format!("{path}?{query}"), Vec::new()).await
     }
 
     pub(crate) async fn post<T: DeserializeOwned>(
@@ -169,12 +175,12 @@ impl Authority {
         path: &str,
         body: &impl Serialize,
     ) -> anyhow::Result<T> {
-        let answer = self.send(http::Method::POST, path, serde_json::to_vec(body)?.into()).await?;
+        let answer = self.send(http::Method::POST, path, serde_json::to_vec(body)?).await?;
         serde_json::from_slice(&answer.collect_bytes().await?)
             .context("the authority's answer cannot be read")
     }
 
-    async fn send(&self, method: http::Method, path: &str, body: Body) -> anyhow::Result<Body> {
+    async fn send(&self, method: http::Method, path: &str, body: Vec<u8>) -> anyhow::Result<Body> {
         let remit = &self.remit;
         let uri = format!(
             "/api/v1/namespaces/{remit}/services/https:remit-authority:443/proxy/v1/{path}"
@@ -186,9 +192,15 @@ impl Authority {
         if let Some(token) = &self.token {
             request = request.header(TOKEN_HEADER, token);
         }
-        let sent = self.client.send(request.body(body)?).await;
-        let (head, body) =
-            sent.map_err(|error| anyhow!("cannot reach the cluster: {error}"))?.into_parts();
+        let (request, deadline) = (request.body(body)?, Instant::now() + self.patience);
+        let (head, body) = loop {
+            let sent = self.client.send(request.clone().map(Body::from)).await;
+            let answer = sent.map_err(|error| anyhow!("cannot reach the cluster: {error}"))?;
+            if ![429, 503, 504].contains(&answer.status().as_u16()) || Instant::now() >= deadline {
+                break answer.into_parts();
+            }
+            tokio::time::sleep(ASK_AGAIN).await;
+        };
         if !head.status.is_success() {
             let text = body.collect_bytes().await?;
             let status = serde_json::from_slice::<kube::core::Status>(&text);

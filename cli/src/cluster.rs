@@ -18,6 +18,11 @@ pub(crate) struct ClusterArgs {
 
 impl ClusterArgs {
     pub(crate) async fn client(&self) -> anyhow::Result<Client> {
+        self.connect(true).await
+    }
+
+    /// With `default_retry`, kube hides an answer of 429, 503 or 504 for some minutes.
+    pub(crate) async fn connect(&self, default_retry: bool) -> anyhow::Result<Client> {
         let options =
             KubeConfigOptions { context: self.context.clone(), ..KubeConfigOptions::default() };
         // kube's errors repeat their causes, so only the outermost text is kept.
@@ -33,7 +38,8 @@ impl ClusterArgs {
             }
             (None, None) => Config::infer().await.map_err(|error| error.to_string()),
         };
-        let config = config.map_err(anyhow::Error::msg).context("no cluster to talk to")?;
+        let mut config = config.map_err(anyhow::Error::msg).context("no cluster to talk to")?;
+        config.default_retry = default_retry;
         Client::try_from(config).context("cannot use the kubeconfig")
     }
 }

@@ -154,6 +154,10 @@ pub(super) async fn tail(mut args: TailArgs) -> anyhow::Result<Outcome> {
     search.after = Some(found.newest);
     loop {
         renew(&args, &mut records, &mut opened).await?;
+        if let Records::Cluster(authority) = &mut records {
+            // It outlasts a restart of the authority, but not its own token.
+            authority.patience = TOKEN_LIFE / 3;
+        }
         let (lines, found) = page(&records, search.clone()).await?;
         lines.iter().try_for_each(|line| args.print(line))?;
         search.after = Some(found.reached);

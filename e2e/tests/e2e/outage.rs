@@ -180,6 +180,7 @@ pub(crate) mod alone {
             faults.contains("unschedulable") && faults.contains("cannot call the webhook"),
             "{faults}"
         );
+        assert!(faults.contains("the authority in remit-system answered 503"), "{faults}");
         let labels = json!({"remit.dev/agent": "probe", "app": "later"});
         let template = json!({"metadata": {"labels": labels}, "spec": Probe::pod("later")["spec"]});
         let spec = json!({"selector": {"matchLabels": labels}, "template": template});
