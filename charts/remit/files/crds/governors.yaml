@@ -1864,6 +1864,10 @@ spec:
                 description: Settings of every sidecar.
                 nullable: true
                 properties:
+                  cni:
+                    description: Whether the CNI plugin sets up Redirect capture, and not an init container. The chart's cni.enabled sets it.
+                    nullable: true
+                    type: boolean
                   forwardProxy:
                     description: An HTTP proxy, such as `http://egress.example:3128`, for a cluster that reaches the internet through one.
                     maxLength: 512
@@ -1874,6 +1878,12 @@ spec:
                     description: 'The most of a body that is held for inspection, from 1Ki to 1Gi. Default: 16Mi.'
                     nullable: true
                     x-kubernetes-int-or-string: true
+                  otlpEndpoint:
+                    description: 'An OpenTelemetry collector''s OTLP/HTTP address, such as `http://collector.monitoring.svc:4318`. Default: no traces.'
+                    maxLength: 512
+                    nullable: true
+                    pattern: ^https?://[-.:\[\]a-zA-Z0-9]+(/[-._~/a-zA-Z0-9]*)?$
+                    type: string
                   resources:
                     description: Replaces the default, which requests 10m and 16Mi and is limited to 1 CPU and 128Mi.
                     nullable: true
