@@ -275,6 +275,9 @@ mod tests {
             );
         }
         assert_eq!(document["paths"].get("/v1/sync"), None);
+        // Two types of one name are numbered in the order met, which would rename a type in generated clients.
+        let mut names = document["components"]["schemas"].as_object().unwrap().keys();
+        assert_eq!(names.find(|name| name.ends_with('2')), None);
     }
 
     #[test]

@@ -120,6 +120,7 @@ pub struct Review {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[schemars(rename = "ReviewDecision")]
 pub enum Ruling {
     /// Vouches for its promotion to L4.
     Attest,
