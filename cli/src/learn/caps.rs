@@ -121,6 +121,17 @@ impl Measure {
         let own = (ceiling.read)(&basis.own()).and_then(amount);
         // A tighter cap that was enough is somebody's choice.
         let kept = own.filter(|own| (peak..wanted).contains(own));
+        if let Some(own) = own.filter(|own| *own < peak) {
+            notes.raised(field, show(own), show(peak));
+        }
+        let needed = expected.saturating_add(reserved.unwrap_or_default());
+        if let Some(own) = kept.filter(|own| *own < needed) {
+            notes.review.push(format!(
+                "{field} is kept at {}, but with what they reserve these calls may need {}. Some may wait, write less or be refused.",
+                show(own),
+                show(needed)
+            ));
+        }
         let (value, comment) = match (kept, reserved) {
             (Some(own), _) => (own, format!("kept; {seen}")),
             (_, Some(held)) => (wanted, format!("{seen}; calls in flight reserve {}", show(held))),

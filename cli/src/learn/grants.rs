@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use remit_core::bundle::Bundle;
 use remit_core::catalogue::{Catalogue, DataClass, Effects, Protocol, Upstream};
 use remit_core::decision::Judge;
-use remit_core::mandate::{Allow, Breach, Chain, Mandate, Mode, Request, Resource};
+use remit_core::mandate::{Allow, Breach, Chain, Link, Mandate, Mode, Request, Resource};
 use remit_core::pattern::Grant;
 
 use super::basis::Basis;
@@ -16,6 +16,8 @@ use super::traffic::{Actions, Seen, Traffic, total};
 /// Of a pattern, and of the actions in one entry.
 const MAX_PATTERN_BYTES: usize = 512;
 const MAX_ACTIONS: usize = 512;
+/// No mandate holds more patterns, so folding need not try them.
+const MAX_FOLDING: usize = 2048;
 
 pub(super) struct Entry {
     pub(super) upstream: String,
@@ -28,6 +30,8 @@ pub(super) struct Entry {
 pub(super) struct Line {
     pub(super) grant: Grant,
     pub(super) covers: Actions,
+    /// The patterns that it made needless, which a reviewer should still see.
+    pub(super) folded: Vec<Grant>,
     pub(super) effects: Effects,
     pub(super) data: DataClass,
 }
@@ -35,6 +39,7 @@ pub(super) struct Line {
 struct Learner<'a> {
     basis: &'a Basis,
     own: Mandate,
+    /// Without hours, which were judged for each record.
     inherited: Chain,
     /// The policies alone, as Enforce applies them.
     policies: Bundle,
@@ -49,7 +54,10 @@ pub(super) fn learn(
     notes: &mut Notes,
 ) -> Vec<Entry> {
     let policies = Bundle { mode: Mode::Enforce, monitor_until: None, ..basis.bundle.clone() };
-    let (own, inherited) = (basis.own(), basis.inherited());
+    let (own, mut inherited) = (basis.own(), Chain::default());
+    for Link { rule, mandate } in basis.inherited().links() {
+        inherited.push(rule.clone(), Mandate { hours: None, ..mandate.clone() });
+    }
     let mut learner = Learner { basis, own, inherited, policies, refused: BTreeMap::new() };
     let (mut entries, none) = (Vec::new(), Actions::new());
     for (name, actions) in traffic.passed.iter().filter(|(name, _)| catalogue.get(name).is_none()) {
@@ -62,10 +70,16 @@ pub(super) fn learn(
         let refused = traffic.refused.get(name).unwrap_or(&none);
         let learned = learner.entries(upstream, passed.unwrap_or(&none), refused);
         notes.review.extend(caveats(upstream, &learned));
-        if traffic.unopened.contains(name) && passed.is_none_or(Actions::is_empty) {
-            notes.refused.push(format!(
+        match traffic.unopened.get(name) {
+            Some(_) if passed.is_none_or(Actions::is_empty) => notes.refused.push(format!(
                 "{name} was called only before it had its present protocol, so its actions are unknown. Run in Monitor mode, and learn again."
-            ));
+            )),
+            Some(calls) => notes.review.push(format!(
+                "{name} {} ({}): not learned, as its present protocol has no such action.",
+                examples(calls.keys()),
+                counted(total(calls), "call")
+            )),
+            None => {}
         }
         // Housekeeping leaves no record once it is allowed, and a client that cannot connect may not start.
         let may_connect = match passed {
@@ -164,23 +178,22 @@ impl Learner<'_> {
         };
         let (name, actions) = (upstream.name.clone(), Some(vec![literal]));
         let allow = Some(vec![Allow { upstream: name, actions, resources: None }]);
-        let Mandate { deny, residency, hours, .. } = self.own.clone();
+        let Mandate { deny, residency, .. } = self.own.clone();
         let mut chain = self.inherited.clone();
-        let kept = Mandate { allow: allow.clone(), deny, residency, hours, ..Mandate::default() };
+        let kept = Mandate { allow: allow.clone(), deny, residency, ..Mandate::default() };
         chain.push(self.basis.own_rule(), kept);
 
         let class = upstream.classify(action);
         let (class, resource) = (&class, Resource::Undecided);
-        let at = |now| chain.permits(&Request { upstream, action, class, resource, now });
-        if let Err(violation) = at(seen.first).and_then(|()| at(seen.last)) {
+        let request = Request { upstream, action, class, resource, now: seen.last };
+        if let Err(violation) = chain.permits(&request) {
             let rule = violation.rule.map_or(violation.message, |rule| rule.to_string());
             let why = match violation.breach {
                 Breach::Denied => format!("{rule} denies it"),
                 _ => format!("{rule} does not allow it"),
             };
             self.refuse(&upstream.name, action, seen, why);
-            // At another hour it passes.
-            return violation.breach == Breach::Hours;
+            return false;
         }
         self.policies.chain = Chain::default();
         self.policies.chain.push(self.basis.own_rule(), Mandate { allow, ..Mandate::default() });
@@ -235,20 +248,22 @@ fn granting<'a>(
 
 /// Folds each pattern into another that covers it.
 fn lines(upstream: &Upstream, grants: BTreeMap<Grant, Actions>) -> Vec<Line> {
-    let wide: Vec<Grant> =
-        grants.keys().filter(|grant| grant.as_str().contains(['{', '*'])).cloned().collect();
-    let mut folded: BTreeMap<Grant, Actions> = BTreeMap::new();
+    let wide = grants.keys().filter(|grant| grant.as_str().contains(['{', '*']));
+    let wide: Vec<Grant> = wide.take(MAX_FOLDING).cloned().collect();
+    let mut kept: BTreeMap<Grant, (Actions, Vec<Grant>)> = BTreeMap::new();
     for (grant, actions) in grants {
         let widest = wide.iter().fold(&grant, |best, it| if it.covers(best) { it } else { best });
-        folded.entry(widest.clone()).or_default().extend(actions);
+        let (covers, folded) = kept.entry(widest.clone()).or_default();
+        covers.extend(actions);
+        folded.extend((*widest != grant).then(|| grant.clone()));
     }
-    let line = |(grant, covers): (Grant, Actions)| {
+    let line = |(grant, (covers, folded)): (Grant, (Actions, Vec<Grant>))| {
         let classes = || covers.keys().map(|action| upstream.classify(action));
         let effects = classes().map(|class| class.effects).fold(Effects::None, Ord::max);
         let data = classes().map(|class| class.data).fold(DataClass::Public, Ord::max);
-        Line { grant, covers, effects, data }
+        Line { grant, covers, folded, effects, data }
     };
-    folded.into_iter().map(line).collect()
+    kept.into_iter().map(line).collect()
 }
 
 fn caveats(upstream: &Upstream, entries: &[Entry]) -> Vec<String> {
@@ -261,6 +276,17 @@ fn caveats(upstream: &Upstream, entries: &[Entry]) -> Vec<String> {
         caveats.push(format!(
             "{name} got too many different paths to list, so these allow all beneath them: {}.",
             examples(open)
+        ));
+    }
+    let described = upstream.actions.iter().flat_map(|class| &class.patterns);
+    let described = described.filter_map(|pattern| pattern.as_str().parse::<Grant>().ok());
+    let uncalled = examples(described.filter(|described| {
+        let mut called = lines().flat_map(|line| line.covers.keys());
+        lines().any(|line| line.grant.covers(described)) && !called.any(|it| described.matches(it))
+    }));
+    if !uncalled.is_empty() {
+        caveats.push(format!(
+            "The patterns of {name} also match {uncalled}, which the catalogue describes and which got no call. Add a deny."
         ));
     }
     let payments = upstream.actions.iter().filter(|class| class.payment.is_some());

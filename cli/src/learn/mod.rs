@@ -112,7 +112,7 @@ impl Args {
             for line in &found.records {
                 let record: Record = serde_json::from_str(line.get())?;
                 if basis.family.contains(&record.agent) {
-                    traffic.add(&record, &basis.bundle.catalogue);
+                    traffic.add(&record, &basis.bundle);
                 }
             }
             traffic.is_cut_short = found.more && traffic.is_full();

@@ -16,6 +16,15 @@ pub(super) struct Notes {
     pub(super) review: Vec<String>,
 }
 
+impl Notes {
+    /// Somebody chose the Agent's own limit, so it never gives way unremarked.
+    pub(super) fn raised(&mut self, field: &str, limit: impl Display, needed: impl Display) {
+        self.review.push(format!(
+            "This loosens {field}: the Agent's own limit is {limit}, and its calls needed {needed}."
+        ));
+    }
+}
+
 /// `1 call`, `2 calls`.
 pub(super) fn counted(count: u64, noun: &str) -> String {
     format!("{count} {noun}{}", if count == 1 { "" } else { "s" })

@@ -22,7 +22,7 @@ pub(super) fn is_request(action: &str) -> bool {
 
 /// Whether a pattern spells out what looks like an ID.
 pub(super) fn has_fixed_id(pattern: &str) -> bool {
-    is_request(pattern) && pattern.split('/').skip(1).any(|segment| id_prefix(segment).is_some())
+    is_request(pattern) && pattern.split('/').skip(2).any(|segment| id_prefix(segment).is_some())
 }
 
 struct Path<'a> {
@@ -89,11 +89,14 @@ impl Path<'_> {
         }
         let described = self.template.get(depth).filter(|part| part.ends_with('}'));
         let known = described.map(|part| (*part).to_owned());
+        // The first segment names what an API offers, so a guess there would grant all of it.
+        if known.is_none() && depth == 1 {
+            return None;
+        }
         if let Some(parameter) = known.or_else(|| Some(format!("{}{{id}}", id_prefix(segment)?))) {
             return Some(Candidate { parameter, evidence: 2, shape: None });
         }
-        // The first segment names what an API offers, however much that is.
-        (depth > 1).then(|| Candidate {
+        Some(Candidate {
             parameter: "{name}".into(),
             evidence: if self.segment(depth - 1).ends_with('s') {
                 MANY_MEMBERS
@@ -121,9 +124,9 @@ fn merge_siblings(siblings: &mut [&mut Path<'_>], depth: usize) {
     }
 }
 
-/// Replaces crowded subtrees with `*`, the deepest first, until few enough patterns are left.
+/// Replaces crowded subtrees with `*`, the deepest first, until few enough patterns are left. Never the root.
 fn prune(paths: &mut [Path<'_>]) {
-    for depth in (1..=DEEPEST_SUBTREE).rev() {
+    for depth in (2..=DEEPEST_SUBTREE).rev() {
         let patterns: BTreeSet<&[String]> = paths.iter().map(|path| &*path.segments).collect();
         let mut sizes: BTreeMap<Vec<String>, usize> = BTreeMap::new();
         for pattern in patterns.iter().filter(|pattern| pattern.len() > depth) {
@@ -198,6 +201,8 @@ mod tests {
             ("GET /a/1, GET /a/2, POST /a/2/notes", "GET /a/{id}, POST /a/{id}/notes"),
             ("GET /a/1, GET /b/2", "GET /a/1, GET /b/2"),
             ("GET /v1/users, GET /v2/users", "GET /v1/users, GET /v2/users"),
+            ("GET /1.1/users, GET /2/users", "GET /1.1/users, GET /2/users"),
+            ("POST /1, POST /2", "POST /1, POST /2"),
             ("GET /t/OPS-7, GET /t/OPS-19, GET /t/SEC-1", "GET /t/OPS-{id}, GET /t/SEC-1"),
             ("GET /c/cus_NffrFeUfNV2Hib, GET /c/cus_9s6XKzkNRiz8i3", "GET /c/cus_{id}"),
             ("GET /r/2027-01-05.csv, GET /r/2027-01-06.csv", "GET /r/{id}"),
@@ -220,7 +225,7 @@ mod tests {
         let left = |requests: Vec<String>| patterns(&requests).split(", ").count();
         assert_eq!([7, 8].map(|count| left(named("GET /users", count))), [7, 1]);
         assert_eq!([31, 32].map(|count| left(named("GET /api", count))), [31, 1]);
-        assert_eq!(left(named("GET ", 50)), 50);
+        assert_eq!(left(named("GET ", 150)), 150);
         let mut mixed: Vec<String> = named("GET /users", 8);
         mixed.push("DELETE /users/x".into());
         assert_eq!(patterns(&mixed), "DELETE /users/x, GET /users/{name}");

@@ -5,7 +5,7 @@ use std::fmt;
 
 use anyhow::{anyhow, bail};
 use remit_core::catalogue::Effects;
-use remit_core::mandate::ceiling;
+use remit_core::mandate::{Mandate, ceiling};
 use remit_core::pod::RESUME_ANNOTATION;
 use remit_crds::{API_VERSION, Key, Object};
 use serde_json::{Value, json};
@@ -44,7 +44,7 @@ impl Proposal {
             agent.set(&format!("{MANDATE}/delegation/allow"), Some(json!(peers)));
         }
         if basis.knows_classes {
-            write_classes(&mut agent, basis, &entries);
+            write_classes(&mut agent, basis, &entries, &mut notes);
         }
         for cap in caps::learn(basis, &catalogue, &traffic, headroom, &mut notes) {
             let pointer = format!("{MANDATE}/{}", cap.field.replace('.', "/"));
@@ -116,7 +116,7 @@ fn write_allow(agent: &mut Manifest, entries: &[Entry]) {
     agent.set(&format!("{MANDATE}/allow"), Some(allow.into()));
 }
 
-fn evidence(Line { grant, covers, effects, .. }: &Line) -> String {
+fn evidence(Line { grant, covers, folded, effects, .. }: &Line) -> String {
     let mut said = match total(covers) {
         0 => "how a server may read an encoded path".to_owned(),
         calls => counted(calls, "call"),
@@ -125,6 +125,9 @@ fn evidence(Line { grant, covers, effects, .. }: &Line) -> String {
         let path = example.split_once(' ').map_or(example.as_str(), |(_, path)| path);
         said +=
             &format!(" to {}, such as {}", counted(covers.len() as u64, "path"), examples([path]));
+    }
+    if !folded.is_empty() {
+        said += &format!("; also stands for {}", examples(folded));
     }
     if paths::has_fixed_id(grant.as_str()) {
         said += "; one ID only, so write {id} if it varies";
@@ -136,10 +139,17 @@ fn evidence(Line { grant, covers, effects, .. }: &Line) -> String {
 }
 
 /// They add nothing to this `allow`, but go on holding when somebody widens it.
-fn write_classes(agent: &mut Manifest, basis: &Basis, entries: &[Entry]) {
+fn write_classes(agent: &mut Manifest, basis: &Basis, entries: &[Entry], notes: &mut Notes) {
     let (lines, inherited) = (|| entries.iter().flat_map(|it| &it.actions), basis.inherited());
     let effects = lines().map(|line| line.effects).max();
     let data = lines().map(|line| line.data).max();
+    let own = basis.own();
+    if let Some((limit, needed)) = own.effects.zip(effects).filter(|(limit, it)| it > limit) {
+        notes.raised("effects", format_args!("{limit:?}"), format_args!("{needed:?}"));
+    }
+    if let Some((limit, needed)) = own.data.zip(data).filter(|(limit, it)| it > limit) {
+        notes.raised("data", format_args!("{limit:?}"), format_args!("{needed:?}"));
+    }
     let effects = effects
         .filter(|ours| inherited.least(&ceiling::EFFECTS).is_none_or(|most| *ours < most.value));
     let data =
@@ -157,7 +167,7 @@ fn note_the_rest(basis: &Basis, traffic: &Traffic, notes: &mut Notes) {
         let (calls, by) =
             (counted(total(actions), "call"), rule.as_ref().map(|it| format!(" by {it}")));
         notes.refused.push(format!(
-            "{} ({calls}): recorded as {reason}{}, which no grant changes.",
+            "{} ({calls}): refused as {reason}{}, which no grant changes.",
             examples(actions.keys()),
             by.unwrap_or_default()
         ));
@@ -179,9 +189,11 @@ fn note_the_rest(basis: &Basis, traffic: &Traffic, notes: &mut Notes) {
             "This mandate binds {beneath} too, so those calls count. Their own mandates are not judged here: learn each of them next."
         ));
     }
-    let has_rules = !basis.bundle.policies.is_empty() || !basis.bundle.conduct.is_empty();
+    let has_rules = !basis.bundle.policies.is_empty()
+        || !basis.bundle.conduct.is_empty()
+        || basis.bundle.chain.links().iter().any(|link| needs_arguments(&link.mandate));
     if has_rules && traffic.lacked_grants {
-        notes.review.push("A record names only the first reason to refuse its call. To see what policies and session rules would refuse besides, apply this in Monitor mode and learn again.".into());
+        notes.review.push("A record names only the first reason to refuse its call. To see what rules on arguments, sessions and delegation would refuse besides, apply this in Monitor mode and learn again.".into());
     }
     if traffic.is_cut_short {
         notes.review.push(format!(
@@ -189,6 +201,13 @@ fn note_the_rest(basis: &Basis, traffic: &Traffic, notes: &mut Notes) {
             traffic.records
         ));
     }
+}
+
+/// Whether a mandate judges a call by more than its record holds.
+fn needs_arguments(mandate: &Mandate) -> bool {
+    mandate.allow.iter().flatten().any(|allow| allow.resources.is_some())
+        || mandate.deny.iter().any(|deny| deny.resources.is_some())
+        || mandate.delegation.is_some()
 }
 
 /// What admission would reject must not be found only by kubectl.

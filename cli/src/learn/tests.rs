@@ -81,7 +81,7 @@ impl Scene {
         let basis = Basis::of(&snapshot, &AgentName::new("team", "bot"))?;
         let mut traffic = Traffic::default();
         let own = self.records.iter().filter(|record| basis.family.contains(&record.agent));
-        own.for_each(|record| traffic.add(record, &basis.bundle.catalogue));
+        own.for_each(|record| traffic.add(record, &basis.bundle));
         let proposal = Proposal::new(&basis, traffic, 50)?;
         let text = proposal.to_string();
         Ok(Learned { applied: format!("{}---\n{text}", self.manifests), text, proposal })
@@ -125,6 +125,12 @@ impl Learned {
         let notes = &self.proposal.notes.refused;
         let found = |part: &&str| notes.iter().any(|note| note.contains(part));
         assert!(notes.len() == expected.len() && expected.iter().all(found), "{notes:#?}");
+    }
+
+    #[track_caller]
+    fn asks_review(&self, part: &str) {
+        let notes = &self.proposal.notes.review;
+        assert!(notes.iter().any(|note| note.contains(part)), "{notes:#?}");
     }
 }
 
@@ -234,7 +240,7 @@ fn what_records_cannot_show_is_kept() {
     assert_eq!(learned.proposal.manifests()[0]["metadata"]["labels"], json!({"tier": "a"}));
 
     let idle = Scene::new("", own).called("api", &["POST /refunds"]).learn();
-    assert!(idle.proposal.notes.review.iter().any(|note| note.contains("paymentsUSD is not")));
+    idle.asks_review("paymentsUSD is not");
     assert!(idle.passes("git", "method:initialize") && !idle.passes("git", "search"));
 }
 
@@ -289,7 +295,7 @@ fn missing_hosts_become_upstreams_that_pass_the_same_bytes() {
     );
     assert!(learned.passes("git-2", "GET /a/9") && learned.passes("db", "connect"));
     assert!(learned.passes("api", "GET /since-catalogued") && !learned.passes("test", "GET /x"));
-    assert!(learned.proposal.notes.review.iter().any(|note| note.contains("protocol OpenAI")));
+    learned.asks_review("protocol OpenAI");
 }
 
 #[test]
@@ -320,7 +326,7 @@ fn a_short_run_is_scaled_to_a_day_and_a_pod_is_no_session() {
     let learned = scene.learn();
     // Four times 200,000 and half of that, and 528,000 in flight.
     assert_eq!(learned.mandate()["budget"]["tokens"], json!({"perDay": 1_800_000}));
-    assert!(learned.proposal.notes.review.iter().any(|note| note.contains("4 times as much")));
+    learned.asks_review("4 times as much");
 }
 
 #[test]
@@ -332,7 +338,7 @@ fn a_parent_keeps_what_its_children_call() {
     scene.record(0, json!({"agent": "team/stranger", "upstream": "git", "tool": "drop"}));
     let learned = scene.learn();
     assert_eq!(learned.mandate()["allow"][0]["actions"], json!(["push", "search"]));
-    assert!(learned.proposal.notes.review.iter().any(|note| note.contains("binds team/child")));
+    learned.asks_review("binds team/child");
 }
 
 #[test]
@@ -355,6 +361,68 @@ fn peers_are_learned_and_calls_to_the_agent_are_not() {
     assert_eq!(learned.mandate()["allow"][0], json!({"upstream": "aide", "actions": ["sum"]}));
     assert!(learned.passes("aide", "sum"), "{}", learned.text);
     assert!(!learned.passes("boss", "sum") && !learned.passes("git", "drop"));
+}
+
+#[test]
+fn every_call_is_held_to_the_hours() {
+    let mut scene = Scene::new("mandate: {hours: '06:00-22:00 UTC'}", "mandate: {allow: []}");
+    let call =
+        json!({"upstream": "git", "tool": "search", "reason": "NotGranted", "monitored": true});
+    for hour in [0, 14, 24] {
+        scene.record(hour * HOUR, call.clone());
+    }
+    let learned = scene.learn();
+    learned.still_refuses(&["git search (1 call): refused as OutsideHours by AgentNamespace/team"]);
+    assert!(learned.passes("git", "search"));
+}
+
+#[test]
+fn a_held_call_is_learned_only_if_it_was_sent() {
+    let mut scene = Scene::blank();
+    for (tool, decision) in
+        [("drop", "HOLD"), ("drop", "DENY"), ("push", "HOLD"), ("push", "ALLOW")]
+    {
+        scene.record(0, json!({"upstream": "git", "tool": tool, "decision": decision}));
+    }
+    let learned = scene.learn();
+    assert_eq!(learned.mandate()["allow"], json!([{"upstream": "git", "actions": ["push"]}]));
+    assert!(learned.text.contains("Learned from 1 call "), "{}", learned.text);
+}
+
+#[test]
+fn what_is_loosened_hidden_or_left_out_is_said() {
+    let above = "mandate: {deny: [{upstream: git, resources: [secret]}]}";
+    let own = "mandate: {allow: [], effects: ReadOnly, data: Public, callsPerMinute: 2, budget: {tokens: {perDay: 200}}}";
+    let mut scene = Scene::new(above, own)
+        .called("api", &["POST /a/1", "POST /a/2", "POST /a/purge", "connect"]);
+    scene.manifests = scene.manifests.replace("POST /refunds", "POST /a/refund");
+    scene.record(0, json!({"upstream": "git", "tool": "search", "reason": "NotGranted"}));
+    scene.asked_model(0, None, 100);
+    let learned = scene.learn();
+    assert!(learned.text.contains("also stands for POST /a/purge"), "{}", learned.text);
+    for part in [
+        "loosens effects: the Agent's own limit is ReadOnly, and its calls needed Mutating",
+        "loosens data",
+        "loosens callsPerMinute: the Agent's own limit is 2, and its calls needed 6",
+        "tokens.perDay is kept at 200",
+        "also match POST /a/refund",
+        "api connect (1 call): not learned",
+        "only the first reason",
+    ] {
+        learned.asks_review(part);
+    }
+}
+
+#[test]
+fn no_spelling_of_a_metadata_service_is_proposed() {
+    let mut scene = Scene::blank();
+    let hosts = ["Metadata.Google.Internal.:80", "[fd00:ec2:0::254]:80", "[::ffff:169.254.1.1]:80"];
+    for host in hosts {
+        scene.record(0, json!({"host": host, "tool": "connect"}));
+    }
+    let learned = scene.learn();
+    learned.still_refuses(&hosts);
+    assert_eq!(learned.proposal.manifests().len(), 1);
 }
 
 #[test]

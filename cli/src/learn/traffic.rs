@@ -4,7 +4,9 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use jiff::Timestamp;
 use remit_core::audit::{Decision, Entry, Record, sha256_hex};
+use remit_core::bundle::Bundle;
 use remit_core::catalogue::{Catalogue, Protocol, Upstream};
+use remit_core::mandate::Link;
 use remit_core::reason::Reason;
 
 use super::meter::{Meter, Use};
@@ -25,13 +27,14 @@ const UNREAD: [Reason; 5] = [
     Reason::RequestTimeout,
 ];
 /// These are judged afresh against the proposal, or say nothing about the agent.
-const SETTLED: [Reason; 11] = [
+const SETTLED: [Reason; 12] = [
     Reason::UnknownUpstream,
     Reason::NotGranted,
     Reason::Denied,
     Reason::EffectsExceeded,
     Reason::DataExceeded,
     Reason::ResidencyRefused,
+    Reason::OutsideHours,
     Reason::ToolNotAllowed,
     Reason::DelegationDenied,
     Reason::LeaseExpired,
@@ -80,8 +83,8 @@ pub(super) struct Traffic {
     pub(super) passed: BTreeMap<String, Actions>,
     /// By a host outside the catalogue.
     pub(super) strays: BTreeMap<String, Actions>,
-    /// Upstreams that were reached under another protocol, so that their actions are unknown.
-    pub(super) unopened: BTreeSet<String>,
+    /// By upstream, calls that are no action of the protocol it has today.
+    pub(super) unopened: BTreeMap<String, Actions>,
     /// What was really refused for want of a grant, by upstream or host.
     pub(super) refused: BTreeMap<String, Actions>,
     /// What only Monitor mode let through, by a reason and rule that no grant changes.
@@ -97,12 +100,13 @@ enum Meaning {
 
 impl Traffic {
     pub(super) fn is_full(&self) -> bool {
-        let lists = [&self.passed, &self.strays, &self.refused].map(BTreeMap::values);
+        let lists =
+            [&self.passed, &self.strays, &self.refused, &self.unopened].map(BTreeMap::values);
         let lists = lists.into_iter().flatten().chain(self.breaches.values());
         self.records >= MAX_RECORDS || lists.map(Actions::len).sum::<usize>() >= MAX_ACTIONS
     }
 
-    pub(super) fn add(&mut self, record: &Record, catalogue: &Catalogue) {
+    pub(super) fn add(&mut self, record: &Record, bundle: &Bundle) {
         self.records += 1;
         if record.entry.inbound.is_some() {
             return;
@@ -114,7 +118,8 @@ impl Traffic {
         };
         let seen = Seen { calls: 1, first: record.ts, last: record.ts };
         let among = |all: &[Reason]| all.iter().any(|it| reason.as_deref() == Some(it.as_str()));
-        if *decision == Decision::Deny {
+        // A held call has another record if it is sent.
+        if *decision != Decision::Allow {
             if among(&[Reason::NotGranted, Reason::UnknownUpstream]) {
                 seen.add_to(self.refused.entry(target.clone()).or_default(), tool);
             }
@@ -131,12 +136,19 @@ impl Traffic {
         if record.entry.follows.is_some() {
             return;
         }
+        // The lack of a grant hides this reason in the record.
+        let is_closed = |link: &&Link| {
+            link.mandate.hours.as_ref().is_some_and(|hours| !hours.contains(record.ts))
+        };
+        if let Some(link) = bundle.chain.links().iter().find(is_closed) {
+            let why = (Reason::OutsideHours.to_string(), Some(link.rule.join("hours").to_string()));
+            seen.add_to(self.breaches.entry(why).or_default(), &format!("{target} {tool}"));
+        }
         self.all = Some(self.all.map_or(seen, |all| all.and(seen)));
         self.agents.insert(record.agent.clone());
         let is_unread = among(&UNREAD) || (among(&[Reason::Unmetered]) && paths::is_request(tool));
-        let used = if is_unread { None } else { self.file(&record.entry, target, seen, catalogue) };
-        // A held call has another record if it is sent.
-        if let Some(used) = used.filter(|_| *decision == Decision::Allow) {
+        if !is_unread && let Some(used) = self.file(&record.entry, target, seen, &bundle.catalogue)
+        {
             self.meter.count(record, used);
         }
     }
@@ -165,7 +177,7 @@ impl Traffic {
         match meaning(upstream, &action, entry) {
             Meaning::Housekeeping => None,
             Meaning::Outdated => {
-                self.unopened.insert(upstream.name.clone());
+                seen.add_to(self.unopened.entry(upstream.name.clone()).or_default(), &action);
                 Some(plain_use)
             }
             Meaning::Call => {

@@ -13,6 +13,15 @@ use super::traffic::{Actions, CONNECT, Traffic, total};
 /// More hosts than this are a case for a wildcard, which is a person's choice.
 const MAX_PROPOSED: usize = 64;
 const MAX_STEM_BYTES: usize = 48;
+/// Where clouds hand out the node's credentials, besides link-local addresses.
+const METADATA_HOSTS: [&str; 6] = [
+    "metadata",
+    "metadata.google.internal",
+    "metadata.goog",
+    "100.100.100.200",
+    "fd00:ec2::254",
+    "fd00:ec2::23",
+];
 const PROVIDERS: [(&str, &str, &str); 3] = [
     ("api.openai.com", "OpenAI", "/v1"),
     ("api.anthropic.com", "Anthropic", ""),
@@ -105,8 +114,13 @@ fn entry(target: &str, actions: &Actions, catalogue: &Catalogue) -> Result<Upstr
         IpAddr::V4(address) => address.is_link_local(),
         IpAddr::V6(address) => address.is_unicast_link_local(),
     });
-    if is_link_local || host == "metadata.google.internal" {
-        return Err("it is link-local, where clouds hand out the node's credentials".into());
+    let plain = address(host)
+        .map_or_else(|| host.trim_end_matches('.').to_ascii_lowercase(), |it| it.to_string());
+    if is_link_local || METADATA_HOSTS.contains(&plain.as_str()) {
+        return Err(
+            "it is link-local or a metadata service, where clouds hand out the node's credentials"
+                .into(),
+        );
     }
     let neighbours = ports(&authority).flat_map(|port| catalogue.at(host, port));
     // A client in the cluster may spell its TLS server name otherwise than it was resolved.
