@@ -182,9 +182,9 @@ impl TrackRecord {
     }
 
     pub fn set_footing(&mut self, footing: Footing, now: Timestamp) {
-        // What would change the score waits until the kill is lifted.
-        let code =
-            if footing.killed && self.footing.killed { self.footing.code } else { footing.code };
+        // What would change the score waits until it thaws.
+        let stays_frozen = self.is_suspended() || (footing.killed && self.footing.killed);
+        let code = if stays_frozen { self.footing.code } else { footing.code };
         self.footing = Footing { code, ..footing };
         self.freeze_or_thaw(now);
     }

@@ -334,6 +334,8 @@ fn three_failed_challenges_in_a_row_suspend_until_the_principal_says_otherwise()
     fail(&mut life);
     life.record.pass_challenge();
     life.wait(100 * DAY);
+    life.decide(|footing| footing.code = Attested::Nothing);
+    assert_eq!(life.points("code attestation"), 20.0, "a suspension freezes the score");
     assert!(life.record.grant().suspended && life.news().ends_with("ChallengeFailed Suspended"));
     life.record.review(Ruling::Reinstate, "ada", life.now).unwrap();
     assert_eq!((life.status().suspended, life.status().score), (false, 10));
