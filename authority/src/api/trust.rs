@@ -234,3 +234,44 @@ async fn discovery(State(authority): Shared) -> Result<Json<TrustAuthority>, Ref
         issuer,
     }))
 }
+
+#[cfg(test)]
+mod tests {
+    use axum::Extension;
+    use remit_transport::shutdown::CancellationToken;
+    use reqwest::Method;
+
+    use super::*;
+    use crate::store::Store;
+
+    #[tokio::test]
+    async fn queries_batches_and_challenges_share_one_rate_limit() {
+        let dir = tempfile::tempdir().unwrap();
+        let (store, registry) = (Store::open(dir.path()).unwrap(), prometheus::Registry::new());
+        let authority = Authority::new(store, &registry, "remit".into(), CancellationToken::new());
+        let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let address = listener.local_addr().unwrap();
+        let routes = crate::api::routes(authority.unwrap().into());
+        let routes = routes.layer(Extension(Remote(address.ip())));
+        tokio::spawn(axum::serve(listener, routes).into_future());
+
+        let client = reqwest::Client::builder().no_proxy().build().unwrap();
+        let ask = async |(method, path): (Method, &str)| {
+            let request = client.request(method, format!("http://{address}{path}"));
+            let response = request.send().await.unwrap();
+            (response.status() == 429, response.headers().contains_key("retry-after"))
+        };
+        let limited = [
+            (Method::GET, "/v1/trust/n%2Fa"),
+            (Method::GET, "/v1/trust/n/a"),
+            (Method::POST, "/v1/trust/batch"),
+            (Method::POST, "/v1/attp/challenges"),
+            (Method::POST, "/v1/attp/challenges/verify"),
+        ];
+        for (count, route) in limited.iter().cycle().take(120 + limited.len()).enumerate() {
+            let is_over = count >= 120;
+            assert_eq!(ask(route.clone()).await, (is_over, is_over), "{count}: {route:?}");
+        }
+        assert_eq!(ask((Method::GET, attp::DISCOVERY_PATH)).await, (false, false));
+    }
+}
