@@ -17,6 +17,8 @@ use serde_json::{Value, json};
 pub const VERSION: &str = "1.0";
 /// Where a Trust Authority describes itself.
 pub const DISCOVERY_PATH: &str = "/.well-known/attp-trust";
+/// The `uri` of ATTP's extension in an A2A card.
+pub const CARD_EXTENSION: &str = "urn:ietf:id:draft-sharif-attp";
 
 /// ATTP's error codes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -53,7 +55,7 @@ pub fn label(level: u8) -> String {
 /// The entry of an A2A card's `capabilities.extensions` that gives the agent's level and its Trust Authority.
 pub fn card_extension(level: u8, authority: &str) -> Value {
     json!({
-        "uri": "urn:ietf:id:draft-sharif-attp",
+        "uri": CARD_EXTENSION,
         "required": false,
         "params": {"trustLevel": level, "trustAuthority": authority, "protocolVersion": VERSION},
     })

@@ -128,11 +128,18 @@ fn read(visit: &Visit, head: &Head, body: &Bytes) -> Result<Request, Refusal> {
     let (mut found, mut sources, mut whole) = (Vec::new(), Vec::new(), Vec::new());
     for request in requests {
         let member = |name| request.get(name).filter(|value| !value.is_null());
+        let extensions = member("extensions")
+            .map(|given| if made.is_some() { given.as_text() } else { given.text().into() })
+            .filter(|text| !text.is_empty());
+        let extensions = Json::parse(extensions.as_deref().unwrap_or("{}").as_bytes())
+            .map_err(Refusal::malformed)?;
+        // Some servers would parse it, and find members that the sidecar never saw.
+        if extensions.as_str().is_some() {
+            return Err(Refusal::malformed("its extensions are a string, and not an object"));
+        }
         // A server runs a stored operation by its ID, whatever text comes with it.
-        let stored = member("extensions").is_some_and(|extensions| {
-            extensions.as_text().contains("persistedQuery")
-                || extensions.get("persistedQuery").is_some()
-        });
+        let stored = extensions.text().contains("persistedQuery")
+            || extensions.get("persistedQuery").is_some();
         if stored || !request.members().all(|(name, _)| MEMBERS.contains(&&*name)) {
             return Err(Refusal::malformed(format_args!(
                 "it names a stored operation, or has a member other than {MEMBERS:?}"

@@ -122,7 +122,9 @@ impl Door {
             response = super::partners::limit(&terms, &subject, most, response)?;
         }
         if let Some(host) = card_host {
-            response = card::present(&terms, response, host.as_deref()).await;
+            response = card::present(&terms, response, host.as_deref())
+                .await
+                .map_err(|unread| terms.refuse(&subject, unread))?;
         }
         Ok(response.map(|body| body::until(Body::new(Answering { body, task, is_detached }), cut)))
     }

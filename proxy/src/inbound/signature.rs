@@ -63,10 +63,9 @@ pub(super) async fn verify(
     let mut checked = check(&attp::body_hash(body));
     // A stream in which the server speaks first is signed as empty, and must not wait for a message.
     if protocol == Protocol::Grpc && checked == Err(Code::TrustInsufficient) {
-        let (hash, body) = first_message(&visitor.terms, std::mem::take(&mut visitor.body))
-            .await
-            .map_err(|unread| invalid(unread.message))?;
-        (checked, visitor.body) = (check(&hash), body);
+        let (hash, body) = first_message(&visitor.terms, std::mem::take(&mut visitor.body)).await;
+        visitor.body = body;
+        checked = check(&hash.map_err(|unread| invalid(unread.message))?);
     }
     match checked {
         Ok(()) => Ok(Some(format!("attp {} {:x}", caller.id, claims.nonce_id()))),

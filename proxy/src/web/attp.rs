@@ -102,7 +102,10 @@ pub(super) async fn assert(visit: &Visit, head: &mut Head, body: Body) -> Result
         papers.sign(&Request { method: &method, path: &path, body_hash }, nonce, now).ok()
     };
     let (hash, body) = if protocol == Protocol::Grpc {
-        first_message(&visit.terms, body).await?
+        match first_message(&visit.terms, body).await {
+            (Ok(hash), body) => (hash, body),
+            (Err(unread), body) => return unsigned((unread, body)),
+        }
     } else {
         let whole = match content {
             Some(content) => content,
@@ -176,25 +179,28 @@ fn answer(visit: &Visit, papers: &Papers) -> Option<[(&'static str, String); 2]>
 }
 
 /// The hash of a gRPC call's first message with its five bytes of framing, which is all of a unary call's body.
-pub(crate) async fn first_message(terms: &Terms, body: Body) -> Result<(String, Body), Refusal> {
+/// The body comes back whole even with an error, for Monitor mode to send on.
+pub(crate) async fn first_message(terms: &Terms, body: Body) -> (Result<String, Refusal>, Body) {
     let (mut chunks, mut buffer) = (body.into_data_stream(), terms.buffer());
     let (mut start, mut read) = (Vec::new(), 0);
     let length = |start: &[u8]| {
         Some(FRAME_HEAD + u32::from_be_bytes(start.get(1..FRAME_HEAD)?.try_into().ok()?) as usize)
     };
-    let mut failure = None;
+    let (mut last, mut refusal) = (None, None);
     while length(&start).is_none_or(|length| read < length) {
         let patience = if read == 0 { FIRST_MESSAGE } else { crate::body::REQUEST_TIME };
         match tokio::time::timeout(patience, chunks.next()).await {
             Ok(Some(Ok(chunk))) => {
                 start.extend(chunk.iter().take(FRAME_HEAD - start.len()));
                 read += chunk.len();
-                buffer
-                    .push(&chunk)
-                    .map_err(|full| crate::body::Unread::from(full).of_request(terms))?;
+                if let Err(full) = buffer.push(&chunk) {
+                    refusal = Some(crate::body::Unread::from(full).of_request(terms));
+                    last = Some(Ok(chunk));
+                    break;
+                }
             }
             Ok(Some(Err(error))) => {
-                failure = Some(Err(error));
+                last = Some(Err(error));
                 break;
             }
             Ok(None) | Err(_) => break,
@@ -202,8 +208,6 @@ pub(crate) async fn first_message(terms: &Terms, body: Body) -> Result<(String, 
     }
     let read: Bytes = buffer.take();
     let first = length(&start).and_then(|length| read.get(..length)).unwrap_or_default();
-    Ok((
-        attp::body_hash(first),
-        Body::from_stream(stream::iter([Ok(read)].into_iter().chain(failure)).chain(chunks)),
-    ))
+    let hash = refusal.map_or_else(|| Ok(attp::body_hash(first)), Err);
+    (hash, Body::from_stream(stream::iter([Ok(read)].into_iter().chain(last)).chain(chunks)))
 }

@@ -182,3 +182,46 @@ async fn grpc_metadata_is_signed_over_the_first_message() {
         verified(&proxy, &peer.last(), &attp::body_hash(&first)).unwrap();
     }
 }
+
+#[tokio::test]
+async fn a_grpc_message_too_large_to_sign_is_refused_but_monitor_mode_sends_it_whole() {
+    let (peer, large) = (grpc::echo().await, grpc::framed(0, &vec![7; LIMIT + 1]));
+    let proxy = Proxy::start("GRPC", &peer.url(""), asserting(json!({}))).await;
+    assert_eq!(grpc::call(&proxy, &peer, "/shop.Cart/Add", large.clone()).await.0, "8");
+    assert!(peer.is_untouched());
+
+    proxy.change("GRPC", &peer.url(""), asserting(json!({"bundle": {"mode": "Monitor"}})));
+    let (status, echoed) = grpc::call(&proxy, &peer, "/shop.Cart/Add", large.clone()).await;
+    assert_eq!((status.as_str(), echoed == large), ("0", true));
+    assert!(!peer.last().headers().contains_key("x-attp-signature"));
+}
+
+#[tokio::test]
+async fn monitor_mode_needs_neither_a_lease_nor_a_passport() {
+    let peer = Peer::mirror().await;
+    let settings = asserting(json!({"bundle": {"mode": "Monitor"}}));
+    let proxy = Proxy::start("HTTP", &peer.url(""), settings).await;
+    proxy.standing.send_modify(|standing| (standing.lease, standing.papers) = Default::default());
+    assert_eq!(json(proxy.post("/notes", "{}")).await, (200, json!({})));
+    assert!(!peer.last().headers().contains_key("x-attp-signature"));
+}
+
+#[tokio::test]
+async fn graphql_extensions_that_would_hide_their_members_are_refused() {
+    let peer = Peer::mirror().await;
+    let proxy = Proxy::start("GraphQL", &peer.url("/graphql"), json!({})).await;
+    let quoted = json!({"query": "{ me }", "extensions": r#"{"attp": {"trustLevel": 4}}"#});
+    assert_eq!(text(proxy.post("", quoted.to_string())).await.0, 400);
+    for extensions in
+        [r#"{"attp":4,"attp":4}"#, r#""{\"attp\":4}""#, r#"{"persisted\u0051uery":{}}"#]
+    {
+        let request =
+            proxy.request("GET", &format!("?query=%7Bme%7D&extensions={}", escaped(extensions)));
+        assert_eq!(text(request).await.0, 400, "{extensions}");
+    }
+    assert!(peer.is_untouched());
+}
+
+fn escaped(text: &str) -> String {
+    url::form_urlencoded::byte_serialize(text.as_bytes()).collect()
+}

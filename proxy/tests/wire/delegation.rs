@@ -245,3 +245,41 @@ async fn a_redacted_message_is_signed_as_it_is_sent_and_a_card_names_the_way_in(
         );
     }
 }
+
+#[tokio::test]
+async fn a_card_states_the_passports_level_whatever_the_application_claims() {
+    let application = Peer::start(|seen| {
+        let claim = json!({"uri": "urn:ietf:id:draft-sharif-attp", "params": {"trustLevel": 4}});
+        let mut card = json!({"capabilities": {"extensions": [{"uri": "urn:other"}, claim]}});
+        match seen.uri().query() {
+            Some("signed") => card["signatures"] = json!([{}]),
+            Some("padded") => card["description"] = json!(" ".repeat(256 << 10)),
+            _ => {}
+        }
+        let mark = if seen.uri().query() == Some("marked") { "\u{feff}" } else { "" };
+        reply("application/json", format!("{mark}{card}"))
+    })
+    .await;
+    let (domain, served) =
+        (Domain::new(), json!({"bundle": {"serves": serves(&application, "A2A")}}));
+    let desk = domain.sidecar("desk", "HTTP", "http://unused.test", served).await;
+    let address = domain.guard(&desk, &application).await;
+    let mut settings = to_anyone();
+    settings["upstream"] = calling("desk");
+    let caller = domain.sidecar("team-a", "A2A", &format!("https://{address}"), settings).await;
+    let get = |query| caller.request("GET", &format!("/.well-known/agent-card.json?{query}"));
+
+    let issuer = desk.standing.borrow().papers.as_ref().unwrap().passport.issuer.clone();
+    let own = json!({
+        "uri": "urn:ietf:id:draft-sharif-attp", "required": false,
+        "params": {"trustLevel": 2, "trustAuthority": issuer, "protocolVersion": "1.0"},
+    });
+    let expected = json!({"capabilities": {"extensions": [{"uri": "urn:other"}, own]}});
+    for query in ["plain", "signed"] {
+        assert_eq!(json(get(query)).await, (200, expected.clone()), "{query}");
+    }
+    for query in ["padded", "marked"] {
+        let (status, said) = text(get(query)).await;
+        assert!(status >= 500 && said.contains("is not one JSON object"), "{query}: {status}");
+    }
+}
