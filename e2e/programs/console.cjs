@@ -109,6 +109,7 @@ async function read(page) {
   await page.getByRole("img", { name: "Model cost rose to $0.021 in 24 hours, against a cap of $0.10" }).waitFor();
   await see(page, "tbody tr", `AgentNamespace/${namespace}`, "$0.021 of $20");
   await see(page, "tbody tr", `Agent/${agent}`, "$12.50 of $500");
+  await see(page, "tbody tr", /^Principal\/ops–+\$/);
   await inspect(page, "spend");
 }
 
@@ -141,7 +142,9 @@ async function decide(page) {
     await see(page, "article", agent, '"id": 12345678901234567890', `${MARKUP}\\u202e${verdict}`);
     assert.equal(await page.locator("main img").count(), 0);
     if (passes) await inspect(page, "approvals");
-    await press(page, "button", `${verdict} the call of ${agent}`);
+    // A key that is held down repeats, and must not answer the question that it opened.
+    await tabTo(page, "button", `${verdict} the call of ${agent}`);
+    for (const move of ["down", "down", "up"]) await page.keyboard[move]("Enter");
     await answer(page, `${verdict} it.`);
     await see(page, "tbody tr", agent, passes ? /Approved|Used/ : "Denied", "admin", `${verdict} it.`);
     // On a slow machine the call has stopped waiting, and the approval covers it when it is sent again.

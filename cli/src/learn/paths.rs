@@ -16,7 +16,7 @@ const CROWDED_SUBTREE: usize = 16;
 /// Whether an action is a method and a path.
 pub(super) fn is_request(action: &str) -> bool {
     action.split_once(" /").is_some_and(|(method, _)| {
-        !method.is_empty() && method.bytes().all(|byte| byte.is_ascii_uppercase())
+        !method.is_empty() && method.bytes().all(|byte| byte.is_ascii_uppercase() || byte == b'-')
     })
 }
 

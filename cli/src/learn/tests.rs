@@ -148,7 +148,7 @@ fn the_manual_shows_what_is_printed() {
 fn what_was_called_passes_and_its_neighbours_do_not() {
     let learned = Scene::blank()
         .called("git", &["get_file", "method:resources/read", "method:tools/list"])
-        .called("api", &["GET /a/1", "GET /a/2", "GET /a/new", "PUT /p/x%2Fy"])
+        .called("api", &["GET /a/1", "GET /a/2", "GET /a/new", "PUT /p/x%2Fy", "M-SEARCH /"])
         .called("llm", &["gpt-5", "hosted:web_search"])
         .learn();
     learned.still_refuses(&[]);
@@ -162,6 +162,7 @@ fn what_was_called_passes_and_its_neighbours_do_not() {
         ("api", "DELETE /a/1", false),
         ("api", "PUT /p/x%2Fy", true),
         ("api", "PUT /p/x/y", true),
+        ("api", "M-SEARCH /", true),
         ("llm", "gpt-5", true),
         ("llm", "gpt-5-pro", false),
         ("llm", "hosted:web_search", true),

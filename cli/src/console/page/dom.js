@@ -95,10 +95,14 @@ export function confirm({ title, body, field, verb, tone, act }) {
       submit.disabled = false;
     }
   };
+  // The Enter that opened the question, if it is held down, must not answer it too.
+  const onkeydown = (event) => {
+    if (event.repeat && event.key === "Enter") event.preventDefault();
+  };
   const cancel = h("button", { type: "button", autofocus: !field && "", onclick: () => dialog.close() }, "Cancel");
   const form = h(
     "form",
-    { onsubmit },
+    { onsubmit, onkeydown },
     h("h2", { id: "question" }, title),
     body,
     field && h("label", field.label, input),

@@ -24,10 +24,12 @@ export function history(account, budget) {
   return loaded(timeline, (all) => climb(budget, steps(all), account[budget].cap));
 }
 
-/** A principal only pays, so it has no charts to link to. */
+/** A principal's account counts only payments, so it has no model use to show or to chart. */
+const onlyPays = ({ owner }) => owner.startsWith("Principal/");
+
 function name({ owner }) {
   const [kind] = owner.split("/");
-  return kind === "Principal" ? h("span.source", owner) : h(`a.source.${kind}`, { href: link("spend", owner) }, owner);
+  return onlyPays({ owner }) ? h("span.source", owner) : h(`a.source.${kind}`, { href: link("spend", owner) }, owner);
 }
 
 function accounts(all, owner) {
@@ -45,12 +47,13 @@ function accounts(all, owner) {
       h("p.caption", rule ? `The cap is set by ${rule}` : "No cap is set here."),
     );
   };
+  const counts = (account, budget) => account[budget] && (budget === "paymentsUSD" || !onlyPays(account));
   const row = (account) =>
     h(
       "tr",
       { "data-key": account.owner, "aria-current": account === selected && "true" },
       h("th", { scope: "row" }, name(account)),
-      budgets.map((budget) => h("td", account[budget] ? gauge(budget, account[budget]) : h("small", "–"))),
+      budgets.map((budget) => h("td", counts(account, budget) ? gauge(budget, account[budget]) : h("small", "–"))),
     );
   const rows = all
     .toSorted((a, b) => fullness(b) - fullness(a))
