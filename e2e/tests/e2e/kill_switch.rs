@@ -189,7 +189,7 @@ mod alone {
         kubectl(&["create", "secret", "generic", "-n", REMIT_NAMESPACE, &secret, &url]).success();
         let target = |name, key| json!({"name": name, "format": "JSON", "urlSecretRef": {"name": secret, "key": key}});
         let _notify =
-            Settings::set(json!({"notify": [target("broken", "absent"), target("pager", "url")]}));
+            Settings::set(json!({"notify": [target("broken", "absent"), target("kills", "url")]}));
         let (probe, name) = (Probe::start("kill-all"), unique("freeze"));
         let _requested = Killed("all".into());
         let spec = json!({"target": {"all": {}}, "reason": "r", "requestedBy": "ada"});
