@@ -15,7 +15,7 @@ const LIST: &str = "conflist";
 const MAX_FILE: u64 = 1 << 20;
 
 /// Puts the plugin at the end of the chain that the runtime uses. Returns the file if it was not there.
-pub(super) fn join(folder: &Path) -> anyhow::Result<Option<PathBuf>> {
+pub(super) fn join(folder: &Path, bin: &Path) -> anyhow::Result<Option<PathBuf>> {
     let files = configurations(folder)?;
     let first = files.first().with_context(|| {
         format!("{} holds no network configuration; is cni.confDir right?", folder.display())
@@ -26,7 +26,21 @@ pub(super) fn join(folder: &Path) -> anyhow::Result<Option<PathBuf>> {
         first.display()
     );
     let own = json!({"type": PLUGIN, "capabilities": {ANNOTATIONS: true}});
-    Ok(rewrite(first, Some(own))?.then(|| first.clone()))
+    Ok(rewrite(first, Some(own), |plugins| starts_in(bin, plugins))?.then(|| first.clone()))
+}
+
+/// A chain that names a plugin which the runtime cannot find stops every new pod of the node. The only sign that it
+/// looks in `bin` is that the chain's first plugin is there.
+fn starts_in(bin: &Path, plugins: &[Value]) -> anyhow::Result<()> {
+    let name = plugins.first().and_then(|plugin| plugin["type"].as_str());
+    let name = name.context("its first plugin has no type")?;
+    // A link may lead to a folder that is not mounted here.
+    anyhow::ensure!(
+        bin.join(name).symlink_metadata().is_ok(),
+        "its plugin {name} is not in {}; is cni.binDir right?",
+        bin.display()
+    );
+    Ok(())
 }
 
 /// Takes the plugin out of every chain, since the one that comes first may have changed.
@@ -34,7 +48,7 @@ pub(super) fn leave(folder: &Path) -> anyhow::Result<()> {
     let names_plugin = |path: &PathBuf| read(path).is_ok_and(|text| text.contains(PLUGIN));
     let mut joined =
         configurations(folder)?.into_iter().filter(|path| is_list(path) && names_plugin(path));
-    joined.try_for_each(|path| rewrite(&path, None).map(drop))
+    joined.try_for_each(|path| rewrite(&path, None, |_| Ok(())).map(drop))
 }
 
 /// In the order in which a runtime considers them.
@@ -63,7 +77,11 @@ fn read(path: &Path) -> anyhow::Result<String> {
 
 /// Makes `own` the plugin's only entry, and says whether the file changed. One that is there keeps its place, so
 /// that two plugins which both want to be last do not fight.
-fn rewrite(path: &Path, own: Option<Value>) -> anyhow::Result<bool> {
+fn rewrite(
+    path: &Path,
+    own: Option<Value>,
+    may_change: impl Fn(&[Value]) -> anyhow::Result<()>,
+) -> anyhow::Result<bool> {
     let attempt = || {
         let before = read(path)?;
         let mut config: Value = serde_json::from_str(&before)?;
@@ -73,6 +91,7 @@ fn rewrite(path: &Path, own: Option<Value>) -> anyhow::Result<bool> {
         if plugins.iter().filter(|plugin| is_own(plugin)).eq(&own) {
             return Ok(false);
         }
+        may_change(plugins)?;
         plugins.retain(|plugin| !is_own(plugin));
         plugins.extend(own);
         // The runtime watches the folder, and must never read half a file.
@@ -95,6 +114,13 @@ mod tests {
 
     const CHAIN: &str =
         r#"{"name": "pods", "plugins": [{"type": "bridge", "mtu": 1450}, {"type": "portmap"}]}"#;
+
+    /// Joins on a node whose only program is a link named `bridge`.
+    fn join(folder: &Path) -> anyhow::Result<Option<PathBuf>> {
+        let bin = tempfile::tempdir().unwrap();
+        std::os::unix::fs::symlink("elsewhere", bin.path().join("bridge")).unwrap();
+        super::join(folder, bin.path())
+    }
 
     fn parsed(path: &Path) -> Value {
         serde_json::from_str(&read(path).unwrap()).unwrap()
@@ -131,6 +157,8 @@ mod tests {
             ("10-half.conflist", r#"{"plugins": ["#, "10-half.conflist: EOF"),
             ("10-empty.conflist", r#"{"plugins": []}"#, "lists no plugins"),
             ("10-list.conflist", "[]", "lists no plugins"),
+            ("10-calico.conflist", &CHAIN.replace("bridge", "calico"), "is cni.binDir right?"),
+            ("10-odd.conflist", r#"{"plugins": [7]}"#, "has no type"),
             ("10-huge.conflist", &huge, "larger than 1 MiB"),
         ] {
             let folder = tempfile::tempdir().unwrap();

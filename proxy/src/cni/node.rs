@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use remit_transport::{admin, server, shutdown};
 use tokio::time::sleep;
 
-use super::{chain, programs};
+use super::{PLUGIN, chain, programs};
 
 /// The cluster's own CNI writes its configuration afresh whenever it restarts.
 const LOOK_EVERY: Duration = Duration::from_secs(1);
@@ -69,10 +69,14 @@ impl Node {
         let is_new = !copy.as_ref().is_some_and(|copy| programs::is_installed(bin, copy));
         if is_new {
             let installed = programs::install(bin);
+            // That may keep failing, and a chain that names a missing plugin stops the node's other pods.
+            if !bin.join(PLUGIN).is_file() {
+                chain::leave(&self.conf_dir)?;
+            }
             *copy =
                 Some(installed.with_context(|| format!("cannot install in {}", bin.display()))?);
         }
-        let joined = chain::join(&self.conf_dir);
+        let joined = chain::join(&self.conf_dir, bin);
         if let Ok(Some(file)) = &joined {
             tracing::info!(file = %file.display(), "the plugin is in the chain");
         }
@@ -81,5 +85,28 @@ impl Node {
             programs::remove(bin, copy.as_deref()).context("cannot remove an earlier copy")?;
         }
         joined.map(drop)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::fs;
+
+    use super::*;
+
+    #[tokio::test]
+    async fn a_plugin_that_is_gone_and_cannot_be_installed_leaves_the_chain() {
+        let folder = tempfile::tempdir().unwrap();
+        let list = folder.path().join("10-pods.conflist");
+        fs::write(&list, r#"{"plugins": [{"type": "bridge"}, {"type": "remit-cni"}]}"#).unwrap();
+        let node = Node {
+            bin_dir: folder.path().join("gone"),
+            conf_dir: folder.path().into(),
+            admin_port: 0,
+        };
+        let error = node.mend(&mut None).await.unwrap_err().to_string();
+        assert!(error.starts_with("cannot install in"), "{error}");
+        let left = fs::read_to_string(list).unwrap();
+        assert!(left.contains("bridge") && !left.contains(PLUGIN), "{left}");
     }
 }
