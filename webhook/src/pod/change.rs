@@ -1,8 +1,8 @@
 //! What may not change once a pod is admitted.
 
-use super::{INIT, MAIN, Pod, text};
+use super::{EPHEMERAL, INIT, MAIN, Pod, items, text};
 use crate::{Notice, Reason};
-use remit_core::pod::{AGENT_LABEL, CAPTURE_ANNOTATION, STAMP_ANNOTATION};
+use remit_core::pod::{AGENT_LABEL, CAPTURE_ANNOTATION, CAPTURE_CONTAINER, STAMP_ANNOTATION};
 use remit_crds::registration::NETWORK_ANNOTATIONS;
 use serde_json::Value;
 
@@ -52,5 +52,20 @@ pub(super) fn forbidden(before: Pod<'_>, after: Pod<'_>) -> Vec<Notice> {
     let notice = |field| {
         Reason::Tampered.reject(field, "cannot change once a pod is admitted; replace the pod")
     };
-    fields.into_iter().map(notice).collect()
+    fields.into_iter().map(notice).chain(before_capture(before, after)).collect()
+}
+
+/// The kubelet starts an ephemeral container without waiting for init containers, and so for the capture rules.
+fn before_capture(before: Pod<'_>, after: Pod<'_>) -> Option<Notice> {
+    let is_capture = |container: &&Value| container["name"] == CAPTURE_CONTAINER;
+    items(&before.spec()[INIT]).find(is_capture).and(before.agent())?;
+    let status = items(&before.json["status"]["initContainerStatuses"]).find(is_capture);
+    let is_captured = status.is_some_and(|status| status["state"]["terminated"]["exitCode"] == 0);
+    let [had, has] = [before, after].map(|pod| items(&pod.spec()[EPHEMERAL]).len());
+    (has > had && !is_captured).then(|| {
+        Reason::Unconfined.reject(
+            format!("spec.{EPHEMERAL}[{had}]"),
+            format!("would run uncaptured, since {CAPTURE_CONTAINER} has not succeeded yet"),
+        )
+    })
 }

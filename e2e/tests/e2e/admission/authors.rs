@@ -93,10 +93,11 @@ fn an_agent_writes_nothing_beside_or_above_itself() {
     namespace
         .apply(&format!(
             "{}\n{}",
-            pod_of("sibling"),
+            merged(serde_json::from_str(&pod_of("sibling")).unwrap(), "spec: {nodeSelector: null}"),
             manifest("AgentPolicy", "strict", "{tools: {allowed: []}}")
         ))
         .success();
+    namespace.wait_ready("pod/sibling");
     namespace.kubectl(&["create", "deployment", "other", "--image=none", "--replicas=0"]).success();
     let changed: [(&[&str], &str); 9] = [
         (&["scale", "deployment/other", "--replicas=1"], "only by editing it"),

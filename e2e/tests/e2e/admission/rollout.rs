@@ -168,9 +168,8 @@ fn an_exempt_service_account_runs_only_its_own_images() {
 #[test]
 fn an_exemption_waives_only_what_it_names() {
     let namespace = team("waived", "{}");
-    namespace
-        .apply(&merged(pod(UNSCHEDULED, "{}"), "metadata: {name: stored}").to_string())
-        .success();
+    namespace.apply(&pod("metadata: {name: stored}", "{}").to_string()).success();
+    namespace.wait_ready("pod/stored");
     let verdicts = || {
         let unattested =
             namespace.dry_run(&pod("{}", &with_image(&UNATTESTED.tagged())).to_string());

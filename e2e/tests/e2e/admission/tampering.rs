@@ -99,7 +99,8 @@ fn an_image_label_or_stamp_cannot_change_later() {
 #[test]
 fn an_ephemeral_container_must_be_attested() {
     let namespace = team("ephemeral", "{}");
-    namespace.apply(&pod(UNSCHEDULED, "{}").to_string()).success();
+    namespace.apply(&pod("{}", "{}").to_string()).success();
+    namespace.wait_ready("pod/worker");
     let debug = |image: &str| {
         namespace.kubectl(&["debug", "worker", "--profile=baseline", "--image", image])
     };
@@ -108,6 +109,15 @@ fn an_ephemeral_container_must_be_attested() {
         &["spec.ephemeralContainers[0].image: ", "not attested"],
     );
     assert_rejected(debug(BUSYBOX), &["an Exemption that waives Debug"]);
+    assert_eq!(namespace.get("pod/worker")["spec"]["ephemeralContainers"], Value::Null);
+}
+
+#[test]
+fn an_ephemeral_container_cannot_start_ahead_of_the_capture_rules() {
+    let namespace = team("ahead", "{}");
+    namespace.apply(&pod(UNSCHEDULED, "{}").to_string()).success();
+    let debug = ["debug", "worker", "--profile=baseline", "--image", &ATTESTED.0.tagged()];
+    assert_rejected(namespace.kubectl(&debug), &["spec.ephemeralContainers[0]: ", "uncaptured"]);
     assert_eq!(namespace.get("pod/worker")["spec"]["ephemeralContainers"], Value::Null);
 }
 
