@@ -13,7 +13,7 @@
 
 {{- /* The fields of a pod's spec that say where it runs. The operator gives them to the authority too. */ -}}
 {{- define "remit.placement" -}}
-{{- $spec := dict "nodeSelector" (merge (dict "kubernetes.io/os" "linux") .Values.nodeSelector) -}}
+{{- $spec := dict "nodeSelector" (merge (dict "kubernetes.io/os" "linux") (.Values.nodeSelector | default dict)) -}}
 {{- with .Values.tolerations }}{{ $_ := set $spec "tolerations" . }}{{ end -}}
 {{- with .Values.priorityClassName }}{{ $_ := set $spec "priorityClassName" . }}{{ end -}}
 {{- range .Values.imagePullSecrets -}}

@@ -1,4 +1,4 @@
-{{- $labels := merge (dict "app.kubernetes.io/name" "remit") .Values.monitoring.labels }}
+{{- $labels := merge (dict "app.kubernetes.io/name" "remit") (.Values.monitoring.labels | default dict) }}
 {{- if .Values.monitoring.monitors }}
 ---
 apiVersion: monitoring.coreos.com/v1

@@ -1,3 +1,9 @@
+{{- if and .Values.governor.spec (not .Values.governor.create) }}
+{{- fail "governor.spec has no effect while governor.create is false; put it in your own Governor" }}
+{{- end }}
+{{- if and ((.Values.governor.spec).sidecar).cni (not .Values.cni.enabled) }}
+{{- fail "governor.spec.sidecar.cni needs cni.enabled, or no agent's pod would start" }}
+{{- end -}}
 apiVersion: apps/v1
 kind: Deployment
 metadata:
@@ -28,5 +34,5 @@ spec:
             {{- if .Values.governor.create }}
             - name: REMIT_GOVERNOR
               {{- $cni := ternary (dict "sidecar" (dict "cni" true)) dict .Values.cni.enabled }}
-              value: {{ mergeOverwrite $cni .Values.governor.spec | toJson | quote }}
+              value: {{ mergeOverwrite $cni (.Values.governor.spec | default dict) | toJson | quote }}
             {{- end }}

@@ -38,7 +38,9 @@ mod alone {
     use std::process::Command;
     use std::{env, fs};
 
-    use remit_e2e::{BUSYBOX, NODE_IP, Namespace, Probe, eventually, kubectl, repo_path, run};
+    use remit_e2e::{
+        BUSYBOX, NODE_IP, Namespace, Probe, REMIT_NAMESPACE, eventually, kubectl, repo_path, run,
+    };
     use serde_json::{Value, json};
     use tempfile::TempDir;
 
@@ -199,6 +201,11 @@ mod alone {
         assert_eq!(probe.requests(), 2);
         plain.wait_ready("pod/plain");
         assert_eq!(plain.exec("plain", &fetch).success(), "pong");
+        let operator = format!("--as=system:serviceaccount:{REMIT_NAMESPACE}:remit-operator");
+        for (namespace, pod) in [(&plain, "pod/plain"), (namespace, "pod/probe")] {
+            let refusal = namespace.kubectl(&["delete", pod, &operator]).failure();
+            assert!(refusal.contains("only a pod that came before"), "{refusal}");
+        }
         // The agent listens on neither port, so only the rules can have led the first to the sidecar.
         let address = namespace.get("pod/probe")["status"]["podIP"].take();
         let answers =

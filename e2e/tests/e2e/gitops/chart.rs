@@ -32,10 +32,16 @@ fn it_renders_the_same_twice_without_a_key_and_refuses_a_misspelt_value() {
     let [first, second] = [(); 2].map(|()| template(&[EVERYTHING], "").success());
     assert!(first == second && !first.contains("-----END") && !first.contains("LS0tLS1CRUdJT"));
     assert!(objects(&first).iter().all(|object| object["kind"] != "Secret"));
+    let left_empty = "{nodeSelector: null, governor: {spec: null}, monitoring: {labels: null}}";
+    assert!(template(&[EVERYTHING], left_empty).success() == first);
     for (values, says) in [
         ("{image: {repository: r}, cni: {enable: true}}", "enable"),
         ("{image: {repository: r}, webhook: {replicas: 0}}", "replicas"),
         ("{image: {repository: r}, cni: {binDir: bin}}", "binDir"),
+        ("{image: {repository: r}, governor: {create: false, spec: {lease: 5m}}}", "no effect"),
+        ("{image: {repository: r}, governor: {spec: {sidecar: {cni: true}}}}", "cni.enabled"),
+        ("{image: {repository: r}, nodeSelector: {gpu: true}}", "gpu"),
+        ("{image: {repository: r}, webhook: {resources: {limit: {}}}}", "limit"),
         ("{}", "image.repository"),
     ] {
         let refusal = template(&[], values).failure();
@@ -120,5 +126,13 @@ fn each_part_and_each_person_may_do_no_more_than_it_must() {
     ] {
         let answer = team.kubectl(&["auth", "can-i", verb, resource, "--as", user]);
         assert_eq!(answer.stdout.trim(), if may { "yes" } else { "no" }, "{answer}");
+    }
+
+    let policy = "{apiVersion: networking.k8s.io/v1, kind: NetworkPolicy, metadata: {name: open}, spec: {podSelector: {}}}";
+    for manifest in ["{apiVersion: v1, kind: ConfigMap, metadata: {name: remit-roots}}", policy] {
+        let create = ["create", "-n", &team.name, "--as", &operator, "--validate=false", "-f-"];
+        let made =
+            run_with_input(Command::new("kubectl").args(create), &format!("---\n{manifest}"));
+        assert!(made.failure().contains("may write only its own"), "{manifest}");
     }
 }
