@@ -45,7 +45,7 @@ pub(crate) use self::funds::Tab;
 use self::metrics::Metrics;
 pub(crate) use self::negotiated::too_large;
 pub(crate) use self::record::{Refused, Subject};
-pub(crate) use self::served::Task;
+pub(crate) use self::served::{NOT_DELEGATED, Task};
 use self::sessions::Sessions;
 pub(crate) use self::visit::Visit;
 use self::wallet::Wallet;

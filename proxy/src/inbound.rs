@@ -148,7 +148,7 @@ impl Door {
                 self.deliver(link, visitor, protocol, Some(admitted)).await
             }
             Err(refusal) => {
-                let holds = terms.enforces() || ALWAYS_HOLD.contains(&refusal.reason);
+                let holds = holds(&terms, &refusal);
                 let verdict = Verdict::of(refusal, holds);
                 if visitor.is_listed {
                     terms.record(&visitor.subject, verdict, DlpScope::Request)?;
@@ -168,7 +168,7 @@ impl Door {
         (served, at): (&ServedPort, &Rule),
         fault: Option<Refusal>,
     ) -> Result<Admitted, Refusal> {
-        let caller = self.identify(link, visitor, (served, at)).await?;
+        let mut caller = self.identify(link, visitor, (served, at)).await?;
         served.clears(caller.clearance, at)?;
         fault.map_or(Ok(()), Err)?;
         let lineage = asked::lineage(&visitor.head, served.protocol)?;
@@ -182,6 +182,9 @@ impl Door {
         let signed = signature::verify(&caller, visitor, served.protocol, &whole).await?;
         let calls = self.verify(&caller, visitor, (&asked, &whole), signed).await?;
         // The body and the authority may have taken a while.
+        if caller.agreement.is_none() {
+            caller.clearance = callers::clearance_of(&*self.peers, &caller.id).await?;
+        }
         still_welcome(&self.gate.terms(), served.port, &caller)?;
         let is_detached = asked.iter().any(|asked| asked.is_detached);
         Ok(Admitted { caller, calls, lineage, is_detached })
@@ -192,6 +195,10 @@ impl Visitor {
     fn note(&mut self, change: impl FnOnce(&mut audit::Inbound)) {
         self.subject.inbound.as_mut().map(change);
     }
+}
+
+fn holds(terms: &Terms, refusal: &Refusal) -> bool {
+    terms.enforces() || ALWAYS_HOLD.contains(&refusal.reason)
 }
 
 fn still_welcome(terms: &Terms, port: u16, caller: &Caller) -> Result<(), Refusal> {

@@ -1,8 +1,9 @@
 use jiff::SignedDuration;
 use remit_core::audit::{Decision, Entry, sha256_hex};
 use remit_core::bundle::Bundle;
-use remit_core::clearance::Clearance::{self, L0, L1};
+use remit_core::clearance::Clearance::{self, L0, L1, L2};
 use remit_core::messages::{LeaseRequest, LeaseResponse, Publication, Sync};
+use remit_core::serves::CallerStanding::{Cleared, Stopped};
 use remit_core::signed::SigningKey;
 use remit_core::trust::Grant;
 use serde_json::{Value, json};
@@ -104,6 +105,22 @@ async fn the_lease_carries_the_earned_level_and_a_demotion_wakes_it() {
         (changes, trust.statuses()[0].1.level),
         (vec![Change::Promoted, Change::Demoted], L0)
     );
+}
+
+#[tokio::test]
+async fn served_ports_are_told_of_a_callers_earned_level_and_of_its_suspension() {
+    let (agent, leases) =
+        (AgentName::new("n", "a"), published(&[("a", &signed("a", "acme", &[]))]));
+    assert_eq!(leases.subject(&agent).standing, Some(Cleared(L0)), "it is assigned L2");
+    for (level, suspended, told) in [
+        (L1, false, Cleared(L1)),
+        (L1, true, Stopped),
+        (L2, true, Stopped),
+        (L2, false, Cleared(L2)),
+    ] {
+        leases.set_grant(&agent, Grant { level, suspended });
+        assert_eq!(leases.subject(&agent).standing, Some(told));
+    }
 }
 
 #[test]

@@ -20,8 +20,11 @@ fn id(team: &Namespace, agent: &str) -> String {
 }
 
 fn govern(team: &Namespace, upstreams: Value) {
-    let spec =
-        json!({"principal": "ops", "attestation": {"require": "None"}, "upstreams": upstreams});
+    govern_with(team, "Assigned", &upstreams);
+}
+
+fn govern_with(team: &Namespace, trust: &str, upstreams: &Value) {
+    let spec = json!({"principal": "ops", "trust": trust, "attestation": {"require": "None"}, "upstreams": upstreams});
     team.govern(&spec.to_string());
 }
 
@@ -146,15 +149,13 @@ fn a_guarded_server_takes_only_its_callers_and_no_token_twice() {
         format!("https://{two}:8000"),
     ];
     let credential = json!({"mtls": {"serverID": id(&team, "desk")}});
-    govern(
-        &team,
-        json!([
-            {"name": "tickets", "protocol": "MCP", "url": urls[0], "credential": credential},
-            {"name": "one", "protocol": "HTTP", "url": urls[1], "credential": credential, "assert": ["AIP", "ATTP"]},
-            // Since it asserts nothing, a token of the agent's own choosing goes through.
-            {"name": "two", "protocol": "HTTP", "url": urls[2], "credential": credential},
-        ]),
-    );
+    let upstreams = json!([
+        {"name": "tickets", "protocol": "MCP", "url": urls[0], "credential": credential},
+        {"name": "one", "protocol": "HTTP", "url": urls[1], "credential": credential, "assert": ["AIP", "ATTP"]},
+        // Since it asserts nothing, a token of the agent's own choosing goes through.
+        {"name": "two", "protocol": "HTTP", "url": urls[2], "credential": credential},
+    ]);
+    govern_with(&team, "Assigned", &upstreams);
     let allow = ["tickets", "one", "two"].map(|name| json!({"upstream": name}));
     define(&team, "reader", json!({"mandate": {"allow": allow}}));
     team.apply(&pod("reader", Some("reader"), json!([python("main", &["agent.py", "idle"])])))
@@ -187,6 +188,11 @@ fn a_guarded_server_takes_only_its_callers_and_no_token_twice() {
     eventually("the caller's new clearance holds", || {
         let answer = get(&urls[2], "A: b");
         (answer["error"]["reason"] == "ClearanceTooLow").then_some(()).ok_or(answer)
+    });
+    govern_with(&team, "Earned", &upstreams);
+    eventually("the level that it has earned counts", || {
+        let answer = get(&urls[2], "A: b").to_string();
+        answer.contains("the caller holds L0").then_some(()).ok_or(answer)
     });
     team.audit_records(|records| {
         let has = |field: &str, value: &str| {

@@ -14,6 +14,8 @@ use remit_transport::svid::Svid;
 
 use super::{Agreement, Gate, Refused, Subject, Terms, Visit, next_look};
 
+/// Follows the lineage of a call that was not judged or counted as a delegation.
+pub(crate) const NOT_DELEGATED: &str = ";call";
 /// How long a task counts after its request, when the application may still be working on it.
 const LINGER: Duration = Duration::from_secs(300);
 /// Anyone can knock, and a full spool would stop the agent. Metrics count the rest.
@@ -105,9 +107,12 @@ impl Drop for Task {
 
 impl Visit {
     /// The task's lineage, if another agent is behind this upstream. A tool server passes it on too.
-    pub(crate) fn onward(&self) -> Option<Lineage> {
+    pub(crate) fn onward(&self) -> Option<String> {
         let upstream = self.upstream();
-        (upstream.peer().is_some() || upstream.mtls_server().and_then(agent_of).is_some())
-            .then(|| self.terms.judge().onward(upstream, &self.seat.usage))
+        let mark = match upstream.peer() {
+            Some(_) => "",
+            None => upstream.mtls_server().and_then(agent_of).map(|_| NOT_DELEGATED)?,
+        };
+        Some(format!("{}{mark}", self.terms.judge().onward(upstream, &self.seat.usage)))
     }
 }

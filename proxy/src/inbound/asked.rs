@@ -5,9 +5,11 @@ use http::Method;
 use remit_core::catalogue::Protocol;
 use remit_core::decision::Refusal;
 use remit_core::delegation::{DEPTH_HEADER, Lineage};
+use remit_core::reason::Reason;
 use remit_protocols::json::Json;
 
 use super::{Visitor, proofs};
+use crate::gate::NOT_DELEGATED;
 use crate::web::Head;
 use crate::{a2a, mcp};
 
@@ -84,7 +86,15 @@ pub(super) fn lineage(head: &Head, protocol: Protocol) -> Result<Lineage, Refusa
     let mut stated = head.headers.get_all(DEPTH_HEADER).iter();
     let lineage = match (stated.next(), stated.next()) {
         (None, _) => Some(Lineage::default()),
-        (Some(only), None) => only.to_str().ok().and_then(|text| text.parse().ok()),
+        (Some(only), None) => {
+            let text = only.to_str().unwrap_or_default();
+            let passed_on = text.strip_suffix(NOT_DELEGATED);
+            if passed_on.is_some() && protocol == Protocol::A2a {
+                let why = "this port takes delegations, so the caller's upstream must have the protocol A2A";
+                return Err(Refusal::new(Reason::DelegationDenied, why));
+            }
+            passed_on.unwrap_or(text).parse().ok()
+        }
         _ => None,
     };
     let Lineage { depth, limit } = lineage

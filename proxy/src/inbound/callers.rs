@@ -1,6 +1,7 @@
 //! Who is calling, and at what clearance.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use remit_core::clearance::Clearance;
 use remit_core::decision::Refusal;
@@ -8,9 +9,13 @@ use remit_core::reason::Reason;
 use remit_core::serves::{CallerStanding, ServedPort};
 use remit_core::source::Rule;
 use remit_protocols::atn::handshake::SESSION_HEADER;
+use remit_transport::peers::Peers;
 
 use super::{Door, Link, Visitor, unchecked};
-use crate::gate::{Agreement, Terms};
+use crate::gate::{Agreement, Gate, Terms};
+
+/// How often the authority is asked about a caller whose answer is still open.
+const RECHECK_EVERY: Duration = Duration::from_secs(1);
 
 #[derive(Clone)]
 pub(super) struct Caller {
@@ -42,14 +47,38 @@ impl Door {
         }
         let Some(id) = link.svid.clone() else { return Err(unverified(served.port)) };
         visitor.introduce(&id, (served, at))?;
-        let why = match self.peers.standing(&id).await.map_err(unchecked)? {
-            CallerStanding::Cleared(clearance) => {
-                return Ok(Caller { id, clearance, agreement: None });
-            }
-            CallerStanding::Stopped => "is stopped",
-            CallerStanding::Gone => "no longer exists",
-        };
-        Err(Refusal::new(Reason::CallerStopped, format_args!("the Agent {id} {why}")))
+        let clearance = clearance_of(&*self.peers, &id).await?;
+        Ok(Caller { id, clearance, agreement: None })
+    }
+}
+
+pub(super) async fn clearance_of(peers: &dyn Peers, id: &str) -> Result<Clearance, Refusal> {
+    let why = match peers.standing(id).await.map_err(unchecked)? {
+        CallerStanding::Cleared(clearance) => return Ok(clearance),
+        CallerStanding::Stopped => "is stopped",
+        CallerStanding::Gone => "no longer exists",
+    };
+    Err(Refusal::new(Reason::CallerStopped, format_args!("the Agent {id} {why}")))
+}
+
+/// Waits until the authority's word on a caller of this trust domain shuts it out of a port.
+pub(super) async fn downfall(
+    gate: &Arc<Gate>,
+    peers: &dyn Peers,
+    port: u16,
+    caller: Option<&Caller>,
+) -> (Terms, Refusal) {
+    let Some(caller) = caller.filter(|caller| caller.agreement.is_none()) else {
+        return std::future::pending().await;
+    };
+    loop {
+        tokio::time::sleep(RECHECK_EVERY).await;
+        let (held, terms) = (clearance_of(peers, &caller.id).await, gate.terms());
+        let Ok(Some((served, at))) = terms.served(port) else { continue };
+        let refusal = held.and_then(|held| served.clears(held, &at)).err();
+        if let Some(refusal) = refusal.filter(|refusal| super::holds(&terms, refusal)) {
+            return (terms, refusal);
+        }
     }
 }
 

@@ -6,7 +6,7 @@ use std::task::{Context, Poll};
 use axum::body::{Body, HttpBody};
 use bytes::Bytes;
 use http::header::HOST;
-use http::{HeaderMap, HeaderValue};
+use http::{HeaderMap, HeaderValue, StatusCode};
 use http_body_util::BodyExt;
 use hyper::body::{Frame, SizeHint};
 use remit_core::catalogue::Protocol;
@@ -14,7 +14,7 @@ use remit_core::delegation::DEPTH_HEADER;
 use remit_core::serves::{CALLER_HEADER, CLEARANCE_HEADER};
 use remit_protocols::{aip, attp};
 
-use super::{Admitted, Door, Link, Visitor, card, still_welcome};
+use super::{Admitted, Door, Link, Visitor, asked, callers, card, still_welcome};
 use crate::gate::Task;
 use crate::upstream::{Client, Dialer, Lookup};
 use crate::web::{Answer, unavailable};
@@ -33,9 +33,10 @@ impl Application {
     }
 }
 
-/// CGI and its heirs take `_` in a header's name for `-`.
+/// CGI and its heirs take `_` in a header's name for `-`, and some of them any punctuation.
 fn remove_where(headers: &mut HeaderMap, is_unwanted: impl Fn(&str, &str) -> bool) {
-    let is_unwanted = |name: &str| is_unwanted(name, &name.replace(['_', '.'], "-"));
+    let is_mark = |it: char| !it.is_ascii_alphanumeric();
+    let is_unwanted = |name: &str| is_unwanted(name, &name.replace(is_mark, "-"));
     let names: Vec<_> = headers.keys().filter(|name| is_unwanted(name.as_str())).cloned().collect();
     names.iter().for_each(|name| drop(headers.remove(name)));
 }
@@ -60,6 +61,11 @@ impl Door {
         protocol: Protocol,
         admitted: Option<Admitted>,
     ) -> Answer {
+        let lineage = match &admitted {
+            Some(admitted) => admitted.calls.first().map(|_| admitted.lineage),
+            // Agents further on may enforce, so Monitor mode too keeps the count.
+            None => link.svid.as_ref().and_then(|_| asked::lineage(&head, protocol).ok()),
+        };
         head.headers.remove(DEPTH_HEADER);
         if link.tls {
             head.headers.insert("x-forwarded-proto", HeaderValue::from_static("https"));
@@ -90,21 +96,23 @@ impl Door {
         let first = admitted.as_ref().and_then(|admitted| admitted.calls.first());
         let agreement = admitted.as_ref().and_then(|admitted| admitted.caller.agreement.clone());
         let max_response = agreement.as_ref().and_then(|agreement| agreement.max_response());
-        let mut task =
-            first.and(admitted.as_ref()).map(|it| self.gate.begin_task(it.lineage, agreement));
+        let mut task = lineage.map(|lineage| self.gate.begin_task(lineage, agreement));
         let subject = first.cloned().unwrap_or(subject);
         let is_detached = admitted.as_ref().is_some_and(|admitted| admitted.is_detached);
         let (gate, port, about) = (self.gate.clone(), link.to.port(), subject.clone());
-        let caller = admitted.map(|admitted| admitted.caller);
+        let (caller, peers) = (admitted.map(|admitted| admitted.caller), self.peers.clone());
         let mut cut = Box::pin(async move {
             let unwelcome = gate.watch_for(|terms| {
                 let checked = match &caller {
                     Some(caller) => still_welcome(&terms, port, caller),
-                    None => super::callers::is_open_to_all(&terms, port),
+                    None => callers::is_open_to_all(&terms, port),
                 };
                 checked.err().filter(|_| terms.enforces()).map(|refusal| (terms, refusal))
             });
-            let (terms, refusal) = unwelcome.await;
+            let (terms, refusal) = tokio::select! {
+                found = unwelcome => found,
+                found = callers::downfall(&gate, &*peers, port, caller.as_ref()) => found,
+            };
             terms.refuse(&about, refusal)
         });
         let response = tokio::select! {
@@ -126,6 +134,7 @@ impl Door {
                 .await
                 .map_err(|unread| terms.refuse(&subject, unread))?;
         }
+        let is_detached = is_detached || response.status() == StatusCode::ACCEPTED;
         Ok(response.map(|body| body::until(Body::new(Answering { body, task, is_detached }), cut)))
     }
 }

@@ -1,5 +1,6 @@
 //! The one port that served ports are redirected to, and that the kubelet's probes come to directly.
 
+use std::collections::HashMap;
 use std::convert::Infallible;
 use std::io;
 use std::net::{IpAddr, SocketAddr};
@@ -19,7 +20,7 @@ use rustls::ServerConfig;
 use socket2::SockRef;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
-use tokio::sync::Semaphore;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, TryAcquireError};
 use tokio::time::timeout;
 use tokio_rustls::TlsAcceptor;
 
@@ -30,7 +31,9 @@ use crate::upstream::tune;
 
 /// Apart from the agent's own connections and from each other, so that a crowd at the door stops nothing else.
 const MAX_CALLERS: usize = 1024;
-const MAX_PROBES: usize = 64;
+const MAX_PROBES: usize = 512;
+/// Anyone can connect, and a kubelet that found no room would restart the application.
+const MAX_PROBES_FROM_ONE: usize = 32;
 /// A caller's sidecar puts all of its pod's calls on one connection, and many of them stay open.
 const MAX_STREAMS: u32 = 1024;
 /// For a connection's first byte, and again for its TLS handshake.
@@ -43,13 +46,23 @@ const TLS_HANDSHAKE: u8 = 0x16;
 pub(super) struct Shared {
     callers: Semaphore,
     probes: Semaphore,
+    probers: Mutex<HashMap<IpAddr, Arc<Semaphore>>>,
     tls: Mutex<Option<(Arc<Svid>, Arc<ServerConfig>)>>,
 }
 
 impl Shared {
     pub(super) fn new() -> Self {
         let (callers, probes) = (Semaphore::new(MAX_CALLERS), Semaphore::new(MAX_PROBES));
-        Self { callers, probes, tls: Mutex::default() }
+        Self { callers, probes, probers: Mutex::default(), tls: Mutex::default() }
+    }
+
+    /// One of the probe connections that an address may have open.
+    fn share_of(&self, prober: IpAddr) -> Result<OwnedSemaphorePermit, TryAcquireError> {
+        let mut probers = self.probers.lock();
+        probers.retain(|_, share| share.available_permits() < MAX_PROBES_FROM_ONE);
+        let share =
+            probers.entry(prober).or_insert_with(|| Semaphore::new(MAX_PROBES_FROM_ONE).into());
+        share.clone().try_acquire_owned()
     }
 }
 
@@ -96,6 +109,7 @@ impl Door {
         tune(&stream);
         let door = self.clone();
         let Some(to) = to else {
+            let _share = self.listening.share_of(stream.peer_addr()?.ip())?;
             let (_slot, pod) = (self.listening.probes.try_acquire()?, stream.local_addr()?.ip());
             let answer = move |request: Request<Body>| {
                 let door = door.clone();
@@ -172,4 +186,20 @@ async fn serve<F: Future<Output = Response<Body>> + Send + 'static>(
         }
     };
     ended.map_err(anyhow::Error::from_boxed)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn one_address_cannot_crowd_out_the_kubelet() {
+        let (shared, [stranger, kubelet]) = (Shared::new(), [1, 2].map(|n| [10, 0, 0, n].into()));
+        let held: Vec<_> = (0..MAX_PROBES).flat_map(|_| shared.share_of(stranger)).collect();
+        assert_eq!(held.len(), MAX_PROBES_FROM_ONE);
+        assert!(shared.share_of(kubelet).is_ok());
+        drop(held);
+        assert!(shared.share_of(stranger).is_ok());
+        assert_eq!(shared.probers.lock().len(), 1, "an address with nothing open is forgotten");
+    }
 }

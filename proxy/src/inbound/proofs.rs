@@ -34,6 +34,7 @@ impl Door {
             visitor.fails(1, Reason::TokenMissing, format!("an AIP token is unreadable: {why}"))
         })?;
         let (mut calls, mut verified) = (Vec::new(), Vec::new());
+        let mut bare = None;
         for call in asked {
             let hash = call
                 .arguments
@@ -43,10 +44,9 @@ impl Door {
             visitor.subject.arguments_hash = hash;
             let token = match found.map(|index| tokens.remove(index)) {
                 Some(token) => self.check_signer(caller, token, visitor).await?,
-                None if call.needs_token && caller.is_local() && tokens.is_empty() => {
-                    let why =
-                        "a tool call needs an AIP token; let the caller's upstream assert AIP";
-                    return Err(visitor.fails(1, Reason::TokenMissing, why));
+                None if call.needs_token && caller.is_local() => {
+                    bare.get_or_insert_with(|| visitor.subject.clone());
+                    None
                 }
                 None => None,
             };
@@ -68,6 +68,12 @@ impl Door {
         if !nonces.is_empty() && !self.peers.spend(&nonces).await.map_err(unchecked)? {
             let why = "its nonce was used before, here or at another replica";
             return Err(visitor.fails(4, Reason::TokenReplayed, why));
+        }
+        // Last, since Monitor mode lets this pass, and must not let a stale or replayed token pass with it.
+        if let Some(call) = bare {
+            visitor.subject = call;
+            let why = "a tool call needs an AIP token; let the caller's upstream assert AIP";
+            return Err(visitor.fails(1, Reason::TokenMissing, why));
         }
         // The application sees no token but those that were verified.
         let headers = &mut visitor.head.headers;

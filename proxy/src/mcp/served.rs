@@ -14,6 +14,7 @@ pub(crate) fn asked<'a>(head: &Head, body: &'a [u8]) -> Result<Vec<Asked<'a>>, R
         arguments: Some(arguments),
         housekeeping,
         needs_token: message.method.as_deref() == Some(TOOL_CALL),
+        is_detached: message.param("task").is_some(),
         ..Asked::new(name.into_owned())
     })))
 }

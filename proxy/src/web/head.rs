@@ -159,7 +159,7 @@ impl Head {
         }
         visit.show_session(&mut self.headers);
         self.headers.remove(DEPTH_HEADER);
-        if let Some(lineage) = visit.onward().and_then(|it| it.to_string().parse().ok()) {
+        if let Some(lineage) = visit.onward().and_then(|it| it.parse().ok()) {
             self.headers.insert(DEPTH_HEADER, lineage);
         }
         if visit.upstream().asserts(Assertion::Aip) {

@@ -207,6 +207,46 @@ async fn a_pod_at_work_on_a_task_cannot_call_as_if_it_had_none() {
 }
 
 #[tokio::test]
+async fn another_protocol_neither_hides_a_delegation_nor_loses_the_count() {
+    let call = |params: Value| rpc("tools/call", params);
+    let (plain, as_task) = (call(json!({"name": "a"})), call(json!({"name": "a", "task": {}})));
+    // What is served, what the caller takes it for, the application's status, and what its next delegation says.
+    for (served, called, body, status, monitors, told) in [
+        ("A2A", "HTTP", message(), 200, false, None),
+        ("MCP", "MCP", plain, 200, false, Some("1")),
+        ("MCP", "MCP", as_task, 200, false, Some("1/3")),
+        ("HTTP", "HTTP", "{}".into(), 202, false, Some("1/3")),
+        ("HTTP", "HTTP", "{}".into(), 202, true, Some("1/3")),
+    ] {
+        let application = Peer::start(move |_| {
+            let mut response = reply("application/json", r#"{"jsonrpc":"2.0","id":7,"result":{}}"#);
+            *response.status_mut() = http::StatusCode::from_u16(status).unwrap();
+            response
+        })
+        .await;
+        let (domain, next, mut settings) = (Domain::new(), Peer::mirror().await, to_anyone());
+        settings["bundle"] = json!({"serves": serves(&application, served)});
+        if monitors {
+            settings["bundle"]["mode"] = json!("Monitor");
+            settings["bundle"]["serves"][0]["callers"] = json!([]);
+        }
+        let middle = domain.sidecar("middle", "A2A", &next.url(""), settings).await;
+        let url = format!("https://{}", domain.guard(&middle, &application).await);
+        let mut settings =
+            json!({"upstream": calling("middle"), "mandate": {"delegation": {"maxDepth": 3}}});
+        settings["upstream"]["assert"] = json!(["AIP"]);
+        let root = domain.sidecar("team-root", called, &url, settings).await;
+        let answer = text(root.post("", body)).await.1;
+        assert_eq!(application.is_untouched(), told.is_none(), "{answer}");
+        assert_eq!(answer.contains("DelegationDenied"), told.is_none(), "{answer}");
+        if let Some(told) = told {
+            text(middle.post("", message())).await;
+            assert_eq!(next.last().headers()["remit-delegation-depth"], told, "{served} {status}");
+        }
+    }
+}
+
+#[tokio::test]
 async fn a_redacted_message_is_signed_as_it_is_sent_and_a_card_names_the_way_in() {
     let application = Peer::start(|seen| {
         let host = seen.headers()["host"].to_str().unwrap();

@@ -70,8 +70,14 @@ async fn only_a_listed_and_cleared_caller_gets_in_and_it_cannot_name_itself() {
     domain.away.store(false, SeqCst);
     assert!(application.is_untouched());
 
-    let claims =
-        ["remit-caller", "Remit_Caller", "remit.caller", "remit-caller-clearance", "aip_token"];
+    let claims = [
+        "remit-caller",
+        "Remit_Caller",
+        "remit.caller",
+        "remit~caller",
+        "remit-caller-clearance",
+        "aip_token",
+    ];
     let forged = claims
         .iter()
         .fold(call("team-a").header("x-forwarded-host", "desk.example"), |call, name| {
@@ -139,6 +145,17 @@ async fn a_token_must_be_the_callers_own_for_this_call_and_new_to_every_replica(
         (token("r/a", "search", arguments, 400), "401 TokenStale"),
     ] {
         assert_eq!(call(one.1, token).await, expected);
+    }
+    for (nonce, tools) in [(1, ["delete", "search"]), (2, ["search", "delete"])] {
+        let batch = [0, 1].map(|n| tool_call(n, tools[n as usize], json!({"q": 1}))).join(",");
+        let hash = arguments_hash(Json::parse(arguments.as_bytes()).unwrap());
+        let token = Token::new("r/a", "search", &hash, [nonce; 16], Timestamp::now());
+        let request = client
+            .post(format!("https://{}/mcp", one.1))
+            .header("content-type", "application/json")
+            .header("aip-token", token.signed(|bytes| key.sign(bytes).to_bytes()).to_header());
+        let answer = outcome(request.body(format!("[{batch}]"))).await;
+        assert_eq!(answer, "401 TokenMissing", "one call's token does not cover another");
     }
     assert!(application.is_untouched());
     let good = token("r/a", "search", arguments, 0);
@@ -277,6 +294,25 @@ async fn the_door_follows_the_bundle() {
             "ALLOW GET / CallerNotListed"
         ]
     );
+}
+
+#[tokio::test]
+async fn a_stream_is_cut_when_its_caller_is_stopped_or_demoted() {
+    for (standing, reason) in [
+        (CallerStanding::Stopped, "CallerStopped"),
+        (CallerStanding::Cleared(Clearance::L1), "ClearanceTooLow"),
+    ] {
+        let ((feed, stream), domain) = (fed(), Domain::new());
+        let application = Peer::start(move |_| reply("text/plain", stream())).await;
+        let (sidecar, address) = desk(&domain, &application, "HTTP").await;
+        feed.send(Ok("first".into())).unwrap();
+        let call = domain.client("team-a", "desk").get(format!("https://{address}/"));
+        let mut open = call.send().await.unwrap();
+        read_until(&mut open, "first").await;
+        domain.standings.lock().insert(id("team-a"), standing);
+        assert!(open.chunk().await.is_err());
+        assert_eq!(sidecar.outline().await[1..], [format!("DENY GET / {reason}")]);
+    }
 }
 
 #[tokio::test]

@@ -14,13 +14,14 @@ use crate::Reason;
 
 const PROBES: [&str; 3] = ["livenessProbe", "readinessProbe", "startupProbe"];
 
-/// The served port that a handler names, by number or by the container's name for it.
+/// The served port that a handler names, by number or by the container's name for it. One with a `host` is for another machine.
 fn served_port(handler: &Value, container: &Value, served: &[u16]) -> Option<u16> {
     let named = || {
         let name = handler["port"].as_str()?;
         items(&container["ports"]).find(|port| port["name"] == name)?["containerPort"].as_u64()
     };
-    let port = handler["port"].as_u64().or_else(named)?;
+    let port =
+        handler["port"].as_u64().or_else(named).filter(|_| text(&handler["host"]).is_empty())?;
     served.iter().copied().find(|served| u64::from(*served) == port)
 }
 
@@ -137,7 +138,8 @@ mod tests {
                 "readinessProbe": {"tcpSocket": {"port": 8080}, "periodSeconds": 3},
                 "startupProbe": {"grpc": {"port": 9000, "service": "x.Y"}},
             }),
-            json!({"livenessProbe": {"tcpSocket": {"port": 81}}, "readinessProbe": {"exec": {}}}),
+            json!({"livenessProbe": {"tcpSocket": {"port": 81}}, "readinessProbe": {"exec": {}},
+                "startupProbe": {"httpGet": {"host": "db.example", "port": 8080}}}),
         ];
         let untouched = containers[1].clone();
         containers.iter_mut().for_each(|container| redirect(container, &[8080, 9000]));
