@@ -122,6 +122,12 @@ pub(crate) fn now() -> Timestamp {
     Timestamp::from_second(now.as_second()).unwrap_or(now)
 }
 
+/// About the bytes of memory that it takes. Each string costs some, and so does each segment of a pattern.
+fn footprint(held: &serde_json::Value) -> usize {
+    let text = held.to_string();
+    text.len() + 64 * text.matches(['"', '/']).count()
+}
+
 fn secret() -> Result<String, Refusal> {
     random::bytes::<32>().map(hex::encode).map_err(unavailable)
 }

@@ -129,8 +129,10 @@ fn tariff(visit: &Visit, request: &Request<'_>) -> (Tariff, Option<Refusal>) {
         .find_map(|account| account.least(Dimension::Cost))
         .map(|cap| cap.rule.clone());
     let cap = daily.or_else(|| Some(bundle.chain.least(&ceiling::COST_PER_SESSION)?.rule));
-    (
-        tariff.unwrap_or(Tariff::UNPRICED),
-        why.zip(cap).map(|(why, cap)| Refusal::new(Reason::Unmetered, why).by(cap)),
-    )
+    let refusal = why.map(|why| Refusal::new(Reason::Unmetered, why));
+    let refusal = match cap {
+        Some(cap) => refusal.map(|refusal| refusal.by(cap)),
+        None => refusal.filter(|_| visit.has_agreed_cost()),
+    };
+    (tariff.unwrap_or(Tariff::UNPRICED), refusal)
 }

@@ -84,7 +84,7 @@ impl Negotiator {
                 format_args!("the mandate allows nothing at {upstream}"),
             )
         })?;
-        self.sessions.have_room(agent)?;
+        self.sessions.can_log()?;
         let (id, wanted) = (&want.negotiate.agent, vec![want.negotiate.capability.clone()]);
         let partner = self.discover(id).await?;
         let peer = partner.peer(id, None, &wanted).await?;

@@ -18,7 +18,7 @@ use remit_protocols::atn::handshake::{Message, SESSION_HEADER, VERSION};
 use remit_protocols::atn::{Jws, PublicKey, digest};
 use remit_transport::tls;
 use serde_json::Value;
-use tokio::sync::OnceCell;
+use tokio::sync::{OnceCell, Semaphore};
 use tokio::time::{Instant, sleep_until};
 
 use super::{now, unavailable};
@@ -29,6 +29,9 @@ const MAX_INDEX: usize = 4 << 20;
 /// Of what is kept by digest, in bytes.
 const MAX_KEPT: usize = 4 << 20;
 const MAX_RECENT: usize = 256;
+const MAX_URL: usize = 2048;
+/// Artifacts take many times their size while they are read.
+const MAX_READING: usize = 4;
 /// A partner's messages in ten minutes.
 const MAX_NONCES: usize = 32_768;
 const FETCH_LIMIT: Duration = Duration::from_secs(5);
@@ -60,6 +63,7 @@ pub(super) struct Partner {
     recent: Mutex<HashMap<String, Timed<Arc<Asked>>>>,
     /// For each agent, the digest of what the RATS verifier last accepted.
     pub(super) appraised: Mutex<HashMap<String, String>>,
+    pub(super) reading: Semaphore,
     nonces: Mutex<Nonces>,
     started: Instant,
 }
@@ -78,6 +82,7 @@ impl Partner {
             kept: Mutex::default(),
             recent: Mutex::default(),
             appraised: Mutex::default(),
+            reading: Semaphore::new(MAX_READING),
             nonces: Mutex::new(Nonces::new(MAX_NONCES)),
             started: Instant::now(),
         }
@@ -89,6 +94,10 @@ impl Partner {
 
     pub(super) fn holds(&self, url: &str) -> Result<(), Refusal> {
         let origin = &self.settings.origin;
+        if url.len() > MAX_URL {
+            let why = format_args!("it is over {MAX_URL} bytes");
+            return Err(malformed(format_args!("a URL of {origin}"), why));
+        }
         is_origin(url, origin).then_some(()).ok_or_else(|| {
             fault(
                 Reason::AtnUrlOutsideOrigin,

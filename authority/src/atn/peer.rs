@@ -68,7 +68,9 @@ impl Partner {
         shown: Option<&Shown>,
         wanted: &[String],
     ) -> Result<Peer, Refusal> {
-        let (asked, held) = (Instant::now(), self.index(None).await?);
+        let asked = Instant::now();
+        let _turn = self.reading.acquire().await;
+        let held = self.index(None).await?;
         let refusal = match self.peer_in(&held, id, shown, wanted).await {
             Err(refusal) => refusal,
             found => return found,
@@ -259,7 +261,8 @@ impl Partner {
             tls::foreign_client(None).map_err(failed)?.post(verifier).timeout(VERIFIER_LIMIT);
         let answer =
             request.header(CONTENT_TYPE, "application/json").body(body.clone()).send().await;
-        match answer.map_err(|error| failed(error.into()))?.status() {
+        // The partner is told why, and the verifier's URL is not for it to know.
+        match answer.map_err(|error| failed(error.without_url().into()))?.status() {
             status if status.is_success() => {
                 _ = self.appraised.lock().insert(id.clone(), digest(&body))
             }

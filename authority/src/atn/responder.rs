@@ -21,15 +21,18 @@ use serde_json::json;
 use tokio::time::Instant;
 
 use super::partner::{Partner, keeps_version};
+use super::peer::revocations;
 use super::sessions::Session;
-use super::{Negotiator, broken, in_time, now, say, secret, unavailable};
+use super::{Negotiator, broken, footprint, in_time, now, say, secret, unavailable};
 
-/// Of one partner's handshakes, how many may wait for an answer.
-const MAX_OPEN: usize = 256;
+/// The bytes of memory for one partner's handshakes that wait for an answer.
+const MAX_OPEN: usize = 4 << 20;
+/// The application is told it in a header, and each audit record holds it.
+const MAX_AGENT_ID: usize = 512;
 
-/// By the nonce of the offer.
+/// By the nonce of the offer, each with its footprint.
 #[derive(Default)]
-pub(super) struct Offers(Mutex<HashMap<String, Open>>);
+pub(super) struct Offers(Mutex<HashMap<String, (Open, usize)>>);
 
 /// A handshake that has reached an offer.
 #[derive(Clone)]
@@ -90,8 +93,8 @@ impl Negotiator {
             return self.greet(agent, own, jws, &message, hello).await;
         }
         let offer = message.in_reply_to_nonce.as_deref().unwrap_or_default();
-        let open = self.offers.0.lock().get(offer).filter(|open| open.agent == *agent).cloned();
-        let open = open.filter(|open| open.began.elapsed() < TIME_LIMIT);
+        let open = self.offers.0.lock().get(offer).map(|(open, _)| open.clone());
+        let open = open.filter(|open| open.agent == *agent && open.began.elapsed() < TIME_LIMIT);
         let closed = || fault(Reason::AtnReplayed, "the message answers no open offer");
         let mut open = open.ok_or_else(closed)?;
         jws.verify(&open.peer.keys).map_err(|error| unsigned("the message", error))?;
@@ -132,6 +135,10 @@ impl Negotiator {
         hello: &Hello,
     ) -> Result<Reply, Refusal> {
         let (began, id) = (Instant::now(), &hello.initiator.agent_id);
+        if id.len() > MAX_AGENT_ID || !id.bytes().all(|byte| byte.is_ascii_graphic()) {
+            let why = format_args!("it must be a URL of at most {MAX_AGENT_ID} ASCII characters");
+            return Err(malformed("the agent_id", why));
+        }
         let partner = self.partner_at(id)?;
         partner.signer(id, jws).await?;
         if let Some(other) =
@@ -171,20 +178,21 @@ impl Negotiator {
             offered_scope: json!(open.scope),
         };
         let (message, nonce) = say(&open.own, Step::Offer(offer), Some(in_reply_to))?;
+        let size = footprint(&json!([open.hello, open.scope, revocations(&open.peer)]));
         let mut offers = self.offers.0.lock();
-        offers.retain(|_, other| other.began.elapsed() < TIME_LIMIT);
-        if offers.values().filter(|other| Arc::ptr_eq(&other.partner, &open.partner)).count()
-            >= MAX_OPEN
-        {
-            return Err(unavailable(format_args!("its origin has {MAX_OPEN} offers to answer")));
+        offers.retain(|_, (other, _)| other.began.elapsed() < TIME_LIMIT);
+        let theirs =
+            offers.values().filter(|(other, _)| Arc::ptr_eq(&other.partner, &open.partner));
+        if theirs.map(|(_, size)| size).sum::<usize>() + size > MAX_OPEN {
+            return Err(unavailable("its origin's unanswered offers are too many or too large"));
         }
-        offers.insert(nonce, open);
+        offers.insert(nonce, (open, size));
         Ok(Reply::Offer(message))
     }
 
     fn conclude(&self, open: &Open, in_reply_to: &str) -> Result<Reply, Refusal> {
         let Open { agent, own, partner, peer, scope, .. } = open;
-        self.sessions.have_room(agent)?;
+        self.sessions.can_log()?;
         let (id, issued_at) = (random::uuid().map_err(unavailable)?.to_string(), now());
         let lasts = Duration::from_secs(scope.duration_seconds);
         let receipt = Receipt {
@@ -195,7 +203,9 @@ impl Negotiator {
             agreed_scope: json!(scope),
             artifact_digests: artifact_digests(&peer.party, &own.party),
             issued_at,
-            expires_at: issued_at.checked_add(lasts).map_err(unavailable)?,
+            // The offer may have waited, and the artifacts have not.
+            expires_at: (issued_at.checked_add(lasts).map_err(unavailable)?)
+                .min(peer.valid_until.min(own.valid_until)),
             in_reply_to_nonce: Some(in_reply_to.to_owned()),
             versions: open.versions(),
         };
@@ -222,7 +232,7 @@ async fn weigh(
         .peer(&initiator.agent_id, Some(&initiator.artifacts), &request.capability_ids)
         .await?;
     let scope = Scope::offer(own, &peer, request, now())?;
-    Ok((Arc::new(peer), scope))
+    Ok((Arc::new(peer.without_lists()), scope))
 }
 
 impl Open {

@@ -20,11 +20,11 @@ use tokio::time::Instant;
 
 use super::partner::{Partner, RECENT};
 use super::peer::revocations;
-use super::{Negotiator, broken, now, unavailable};
+use super::{Negotiator, broken, footprint, now, unavailable};
 use crate::store::{AtnWrite, Store};
 
-/// Of one Agent, at one time.
-const MAX_SESSIONS: usize = 4096;
+/// The bytes of memory for one Agent's sessions with one partner, so that none can crowd out another.
+const MAX_HELD: usize = 16 << 20;
 /// With this much unwritten, nothing more is agreed, so no receipt is ever dropped.
 const MAX_UNWRITTEN: usize = 4096;
 /// How long a session outlasts the silence of its peer's revocation URL.
@@ -41,6 +41,7 @@ pub(super) struct Session {
     /// Those that were pinned for the origin. One must stay so.
     anchors: Vec<String>,
     revocations: Vec<String>,
+    footprint: usize,
     expires: Timestamp,
     ended: Option<String>,
     /// A responder keeps only its digest.
@@ -71,12 +72,14 @@ impl Session {
         peer: &Peer,
         expires: Timestamp,
     ) -> Self {
+        let revocations = revocations(peer);
         Self {
+            footprint: footprint(&serde_json::json!([agreed, revocations])),
             agreed,
             agent: agent.clone(),
             origin: partner.settings.origin.clone(),
             anchors: partner.pinned.iter().map(PublicKey::id).collect(),
-            revocations: revocations(peer),
+            revocations,
             expires,
             ended: None,
             secret: None,
@@ -149,18 +152,11 @@ impl Sessions {
         Ok(Self { store, live: live.into(), unwritten: Mutex::default(), changed: Notify::new() })
     }
 
-    pub(super) fn have_room(&self, agent: &AgentName) -> Result<(), Refusal> {
+    pub(super) fn can_log(&self) -> Result<(), Refusal> {
         if self.unwritten.lock().len() >= MAX_UNWRITTEN {
             return Err(unavailable("the authority cannot write receipts to its log"));
         }
-        let (mut live, now) = (self.live.lock(), now());
-        let held = live.get_mut(agent).map_or(0, |sessions| {
-            sessions.retain(|_, session| now < session.expires && session.ended.is_none());
-            sessions.len()
-        });
-        (held < MAX_SESSIONS)
-            .then_some(())
-            .ok_or_else(|| unavailable(format_args!("the agent has {held} sessions")))
+        Ok(())
     }
 
     pub(super) fn begin(
@@ -169,10 +165,18 @@ impl Sessions {
         receipt: &Jws,
         keys: Vec<PublicKey>,
     ) -> Result<(), Refusal> {
-        let mut live = self.live.lock();
+        let (mut live, now) = (self.live.lock(), now());
         let sessions = live.entry(session.agent.clone()).or_default();
         if sessions.contains_key(&session.key()) {
             return Err(fault(Reason::AtnReplayed, "the receipt is that of an earlier session"));
+        }
+        sessions.retain(|_, other| now < other.expires && other.ended.is_none());
+        let theirs = sessions.values().filter(|other| other.origin == session.origin);
+        if theirs.map(|other| other.footprint).sum::<usize>() + session.footprint > MAX_HELD {
+            let origin = &session.origin;
+            return Err(unavailable(format_args!(
+                "the agent's sessions with {origin} are too many or too large"
+            )));
         }
         self.write(&session, Some(session.logged(receipt, keys)));
         sessions.insert(session.key(), session);

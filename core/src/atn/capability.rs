@@ -123,7 +123,9 @@ impl fmt::Display for RateLimit {
     }
 }
 
+/// Each is a hard ceiling, so one that is not known here cannot be passed over.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub struct Bounds {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub max_tokens: Option<u64>,

@@ -16,7 +16,7 @@ const MAX_SCOPE: usize = 1024;
 #[derive(Clone, Debug, PartialEq)]
 pub struct Delegated {
     /// As `capability:pattern`.
-    scope: Vec<Grant>,
+    pub(super) scope: Vec<Grant>,
     pub valid_until: Timestamp,
     pub revocations: BTreeSet<String>,
 }

@@ -34,7 +34,7 @@ pub struct Edition {
     /// How it introduces itself in a handshake.
     pub party: Party,
     pub artifacts: BTreeMap<Kind, Value>,
-    pub(super) valid_until: Timestamp,
+    pub valid_until: Timestamp,
     issued_at: Timestamp,
 }
 

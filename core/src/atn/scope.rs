@@ -140,6 +140,14 @@ impl Peer {
         self.manifest.as_ref().and_then(|manifest| manifest.clearance).unwrap_or(Clearance::L0)
     }
 
+    /// Without what serves only to work out a scope, which is nearly all of its size.
+    pub fn without_lists(mut self) -> Self {
+        self.manifest = (self.manifest)
+            .map(|manifest| Manifest { clearance: manifest.clearance, ..Manifest::default() });
+        self.delegated.iter_mut().for_each(|delegated| delegated.scope = Vec::new());
+        self
+    }
+
     /// What is left of one of the Agent's capabilities by this peer's manifest and delegation.
     fn meet(
         &self,

@@ -175,3 +175,54 @@ pub struct Build {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub source: Option<String>,
 }
+
+#[cfg(test)]
+mod tests {
+    use serde_json::{Value, json};
+
+    use super::*;
+
+    fn schema() -> Value {
+        json!({"url": "https://a.example/s", "digest": "sha256:00"})
+    }
+
+    fn said(problems: Vec<Problem>) -> Vec<String> {
+        problems.iter().map(|(field, message)| format!("{field} {message}")).collect()
+    }
+
+    #[test]
+    fn a_negotiation_needs_an_https_agent_and_a_usable_duration() {
+        for (agent, duration, expected) in [
+            ("https://a.example/a", "24h", &[][..]),
+            ("http://a.example/a", "1s", &["agent must be an https:// URL"]),
+            ("https://a.example/a", "25h", &["duration must be between 1s and 24h"]),
+        ] {
+            let json = json!({
+                "agent": agent, "duration": duration, "capability": "c", "schema": schema(), "purpose": "p",
+            });
+            assert_eq!(said(Negotiate::deserialize(json).unwrap().problems()), expected);
+        }
+    }
+
+    #[test]
+    fn a_capability_is_offered_once_and_limits_only_what_its_port_can_see() {
+        let port = |protocol: &str, id: &str, action: &str, resources: &str| {
+            let offered = json!({"id": id, "schema": schema(), "actions": [action], "resources": [resources]});
+            let port =
+                json!({"port": 80, "protocol": protocol, "callers": [], "capabilities": [offered]});
+            ServedPort::deserialize(port).unwrap()
+        };
+        let serves = [
+            port("MCP", "a", "read", "public/*"),
+            port("HTTP", "a", "GET /x", "*"),
+            port("HTTP", "b", "GET /x", "public/*"),
+        ];
+        assert_eq!(
+            said(offer_problems(&serves)),
+            [
+                "[1].capabilities[0].id is already offered by this Agent",
+                "[2].capabilities[0].resources can be limited only in MCP and A2A; put the path in actions",
+            ]
+        );
+    }
+}

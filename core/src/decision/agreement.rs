@@ -8,6 +8,7 @@ use super::{Action, Call, Refusal, rates::Window};
 use crate::{
     atn::{Capability, ExternalCalls, SubInvocations},
     catalogue::{Host, Upstream},
+    mandate::climbs,
     pattern::Grant,
     reason::Reason,
 };
@@ -60,7 +61,7 @@ impl Capability {
                 && values.all(|it| !(it.is_array() || it.is_object()) && test(&it.as_text()))
         };
         if !self.resources.contains(&Grant::everything())
-            && !resource_is(&|it| lists(&self.resources, it))
+            && !resource_is(&|it| lists(&self.resources, it) && !climbs(it))
         {
             return Err(match argument {
                 Some(name) => outside(self, format_args!("{name} is not among the resources")),
@@ -166,6 +167,8 @@ mod tests {
             [{"resources": ["a/*"]}, named, {"set": "a/1"}, true],
             [{"resources": ["a/*"]}, named, {"set": "b/1"}, false],
             [{"resources": ["a/*"]}, named, {"set": "a/1", "SET": "b/1"}, false],
+            [{"resources": ["a/*"]}, named, {"set": "a/../b/1"}, false],
+            [{"resources": ["a/*"]}, named, {"set": "a/%2e%2e/b/1"}, false],
             [{"resources": ["a/*"]}, named, {}, false],
             [{"resources": ["a/*"]}, {}, {"set": "a/1"}, false],
             [{"conditions": {"tasks": ["sum"]}}, named, {"set": "task:sum"}, true],

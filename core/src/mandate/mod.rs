@@ -25,6 +25,7 @@ pub use effective::{Effective, Limit};
 pub(crate) use effective::{both, common};
 pub use excess::Excess;
 pub use hours::Hours;
+pub(crate) use permit::climbs;
 pub use permit::{Breach, MAX_NAME_BYTES, Request, Resource, Violation};
 
 use crate::{

@@ -239,7 +239,7 @@ impl Deny {
 }
 
 /// `acme/../other` begins as `acme/*` does, but a server may take it for `other`.
-fn climbs(resource: &str) -> bool {
+pub(crate) fn climbs(resource: &str) -> bool {
     fold(resource).split('/').any(|segment| segment == ".." || segment == ".")
 }
 

@@ -252,20 +252,26 @@ impl Agreements {
             .try_for_each(|it| it.confines(call))
     }
 
-    /// Counts a model call against each session that this pod opened, and each that it is working for.
+    /// Those that a model call counts against: each that this pod opened, and each that it is working for.
+    fn paying(&self) -> impl Iterator<Item = Arc<Agreement>> {
+        self.all().into_iter().filter(|it| {
+            it.holds().is_ok() && (it.agreed.role == Role::Initiator || it.state.lock().is_busy())
+        })
+    }
+
+    pub(super) fn bound_cost(&self) -> bool {
+        let bounds = |capability: &Capability| capability.resource_bounds.max_cost_usd.is_some();
+        self.paying().any(|agreement| agreement.agreed.capabilities.iter().any(bounds))
+    }
+
     pub(super) fn charge(self: &Arc<Self>, charge: &Charge) {
-        for agreement in self.all() {
+        for agreement in self.paying() {
             let mut state = agreement.state.lock();
-            if state.ended.is_some()
-                || (agreement.agreed.role == Role::Responder && !state.is_busy())
-            {
-                continue;
-            }
             state.tokens = state.tokens.saturating_add(charge.tokens.total());
             state.micro_usd = state.micro_usd.saturating_add(charge.micro_usd);
-            state.ended =
-                agreement.agreed.passed_bound(state.tokens, Usd::from_micros(state.micro_usd));
-            if let Some(why) = state.ended.clone() {
+            let cost = Usd::from_micros(state.micro_usd);
+            if let Some(why) = agreement.agreed.passed_bound(state.tokens, cost) {
+                state.ended.get_or_insert_with(|| why.clone());
                 let (agreements, Agreed { role, id, .. }) =
                     (self.clone(), agreement.agreed.clone());
                 tokio::spawn(async move {

@@ -67,6 +67,11 @@ impl Visit {
         Ok(())
     }
 
+    /// Whether a model call would count against a session's `max_cost_usd`.
+    pub(crate) fn has_agreed_cost(&self) -> bool {
+        self.terms.gate.agreements.bound_cost()
+    }
+
     pub(crate) fn show_session(&self, headers: &mut HeaderMap) {
         if self.upstream().negotiate.is_some() {
             headers.remove(SESSION_HEADER);

@@ -82,7 +82,6 @@ fn types(foreign: &Foreign) -> Vec<String> {
         .collect()
 }
 
-#[tokio::test(flavor = "multi_thread")]
 async fn a_fault_in_what_a_partner_publishes_has_its_own_reason_in_both_roles() {
     let (host, elsewhere) = (Host::start().await, Peer::mirror().await);
     let (past, outside) = (in_minutes(-1), elsewhere.url("/x").replace("http:", "https:"));
@@ -116,6 +115,8 @@ async fn a_fault_in_what_a_partner_publishes_has_its_own_reason_in_both_roles() 
         [{"leaf": {"revocation": outside}}, "AtnUrlOutsideOrigin"],
         [{"party": {"artifacts": {"capability": {"url": outside}}}}, "AtnUrlOutsideOrigin"],
         [{"entry": {"manifest_url": "{origin}/moved"}}, "AtnUnavailable"],
+        [{"leaf": {"revocation": format!("{{origin}}/{:02048}", 0)}}, "AtnMalformed"],
+        [{"capability": {"resource_bounds": {"max_calls": 1}}}, "AtnMalformed"],
         [{"manifest": {"refusals": [{"id": "data-read"}]}}, "AtnRefused"],
         [{"capability": {"conditions": {"x-rows": 1}}}, "AtnScopeUnsatisfiable"],
         [{"capability": {"preconditions": {"human_approval": "required"}}}, "AtnScopeUnsatisfiable"],
@@ -130,7 +131,6 @@ async fn a_fault_in_what_a_partner_publishes_has_its_own_reason_in_both_roles() 
     assert!(elsewhere.is_untouched() && host.upstream.is_untouched());
 }
 
-#[tokio::test(flavor = "multi_thread")]
 async fn a_silent_partner_is_given_up_on() {
     let host = Host::start().await;
     host.meet(&json!({"entry": {"manifest_url": "{origin}/silent"}})).await;
@@ -198,6 +198,7 @@ async fn a_fault_in_an_initiators_message_has_its_own_reason() {
             "AtnOriginUnknown",
             "binding_mismatch",
         ),
+        (json!({"party": {"agent_id": "{origin}/a b"}}), "AtnMalformed", "artifact_invalid"),
         (json!({"manifest": {"refusals": ["data-read"]}}), "AtnRefused", "refusal_match"),
         (
             json!({"capability": {"actions": ["burn"]}}),
@@ -248,6 +249,26 @@ async fn a_receipt_is_countersigned_and_renewed_once_in_one_round_trip() {
     assert_eq!(renewed["agreed_scope"], receipt["agreed_scope"]);
     assert_ne!(renewed["session_id"], receipt["session_id"]);
     assert_eq!(host.verdict(foreign.hello(renew)).await, "offer");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_partner_has_only_so_much_memory_and_none_of_anothers() {
+    let host = Host::start().await;
+    // Each of these takes about 2.5 MiB.
+    let resources = Vec::from_iter((0..80).map(|at| format!("public/{at}{}", "/".repeat(490))));
+    let script = json!({"capability": {"resources": resources}});
+    let greedy = host.meet(&script).await;
+    let mut offer = host.post(greedy.hello(json!({}))).await.1;
+    assert_eq!(host.verdict(greedy.hello(json!({}))).await, "AtnUnavailable");
+    for _ in 0..6 {
+        assert_eq!(host.verdict(accept(&greedy, &offer)).await, "receipt");
+        offer = host.post(greedy.hello(json!({}))).await.1;
+    }
+    assert_eq!(host.verdict(accept(&greedy, &offer)).await, "AtnUnavailable");
+
+    let other = host.meet(&script).await;
+    let offer = host.post(other.hello(json!({}))).await.1;
+    assert_eq!(host.verdict(accept(&other, &offer)).await, "receipt");
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -303,9 +324,15 @@ async fn runtime_evidence_goes_to_the_configured_verifier_once() {
     }
     host.open().await;
     assert_eq!(verifier.seen().len(), 2);
+
+    // This server speaks no TLS, so the request fails.
+    let url = verifier.url("/private").replace("http:", "https:");
+    let foreign = host.meet(&json!({"listing": {"ratsVerifier": url}})).await;
+    let reject = host.post(foreign.hello(json!({}))).await.1;
+    assert_eq!(reject["reason"], "AtnUnavailable");
+    assert!(!reject.to_string().contains("/private"), "{reject}");
 }
 
-#[tokio::test(flavor = "multi_thread")]
 async fn an_initiator_stops_calling_a_partner_whose_delegation_is_revoked() {
     let host = Host::start().await;
     let foreign = host.meet(&json!({})).await;
@@ -315,4 +342,14 @@ async fn an_initiator_stops_calling_a_partner_whose_delegation_is_revoked() {
         .await;
     let before = host.upstream.seen().len();
     assert_eq!((host.call().await.as_str(), host.upstream.seen().len()), ("AtnRevoked", before));
+}
+
+/// These mostly wait, so they do it together.
+#[tokio::test(flavor = "multi_thread")]
+async fn a_partner_that_is_faulty_silent_or_revoked_is_refused() {
+    tokio::join!(
+        Box::pin(a_fault_in_what_a_partner_publishes_has_its_own_reason_in_both_roles()),
+        Box::pin(a_silent_partner_is_given_up_on()),
+        Box::pin(an_initiator_stops_calling_a_partner_whose_delegation_is_revoked())
+    );
 }

@@ -138,6 +138,8 @@ async fn each_sidecar_keeps_to_the_scope_without_the_other() {
         assert_eq!(pair.call(tool, set).await, outbound);
         assert_eq!(pair.knock(pair.door, &secret, tool, set).await, "AtnOutsideScope");
     }
+    let climbing = pair.knock(pair.door, &secret, "read", "public/../private/a").await;
+    assert_eq!(climbing, "AtnOutsideScope");
     // The session's ID is in two logs, and so proves nothing.
     let id = secret.split('.').next().unwrap();
     for forged in [id, &format!("{id}.{:064}", 0), ""] {
@@ -151,7 +153,7 @@ async fn each_sidecar_keeps_to_the_scope_without_the_other() {
     assert_eq!(pair.application.seen().len(), 4);
     assert_eq!(
         reasons(&pair.library.records().await).len(),
-        7,
+        8,
         "the initiator's refusals stayed there"
     );
 }
@@ -208,7 +210,6 @@ async fn what_cannot_be_agreed_is_named_and_nothing_is_sent() {
     assert!(pair.application.is_untouched() && pair.acme.receipts(0).await.is_empty());
 }
 
-#[tokio::test(flavor = "multi_thread")]
 async fn a_session_ends_at_its_expiry_and_the_next_call_has_a_new_one() {
     let brief = json!({"upstream": {"negotiate": {"duration": "8s"}}});
     let (pair, open, _feed) = Pair::streaming(brief, json!({})).await;
@@ -222,7 +223,6 @@ async fn a_session_ends_at_its_expiry_and_the_next_call_has_a_new_one() {
     assert_eq!((pair.application.seen().len(), pair.acme.receipts(3).await.len()), (2, 3));
 }
 
-#[tokio::test(flavor = "multi_thread")]
 async fn a_session_is_renewed_before_it_ends_and_no_call_notices() {
     let pair =
         Pair::plain(json!({"upstream": {"negotiate": {"duration": "12s"}}}), json!({})).await;
@@ -259,6 +259,22 @@ async fn passing_a_bound_ends_the_session_at_every_replica() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn a_bound_on_cost_needs_a_price_and_ends_the_session() {
+    let budget = json!({"mandate": {"budget": {"costUSD": {"perSession": 0.01}}}});
+    let (pair, open, _feed) = Pair::streaming(budget, json!({})).await;
+    let unpriced = || pair.library.post("/chat/completions", json!({"model": "x"}).to_string());
+    assert_eq!(outcome(unpriced()).await, "Unmetered");
+    assert!(pair.provider.is_untouched());
+
+    for tokens in [1, 10_000] {
+        assert_eq!(outcome(chat(&pair.library, tokens)).await, "passed");
+    }
+    is_cut(open).await;
+    assert_eq!(reasons(&pair.library.records().await), ["Unmetered", "AtnSessionEnded"]);
+    assert_eq!(outcome(unpriced()).await, "passed", "its own mandate has no cap");
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn the_responders_own_calls_keep_to_the_scope_while_it_works_for_the_peer() {
     let asks = json!({"upstream": {"residency": "eu"}, "mandate": {"residency": ["eu"]}});
     let (pair, open, feed) = Pair::streaming(asks, json!({})).await;
@@ -272,7 +288,6 @@ async fn the_responders_own_calls_keep_to_the_scope_while_it_works_for_the_peer(
     .await;
 }
 
-#[tokio::test(flavor = "multi_thread")]
 async fn a_kill_a_narrower_mandate_or_lost_trust_ends_a_session() {
     let killed = json!({"bundle": {"killed": {"value": "why", "rule": {"object": "KillSwitch/k", "field": ""}}}});
     let pair = Pair::plain(json!({}), json!({})).await;
@@ -336,4 +351,14 @@ async fn monitor_mode_records_a_failed_handshake_and_sends_the_call() {
     assert_eq!(outcome(call).await, "passed");
     assert!(!peer.last().headers().contains_key("atn-session"));
     assert_eq!(caller.outline().await, ["ALLOW read AtnOriginUnknown"]);
+}
+
+/// These mostly wait, so they do it together.
+#[tokio::test(flavor = "multi_thread")]
+async fn time_and_changes_end_or_renew_a_session() {
+    tokio::join!(
+        Box::pin(a_session_ends_at_its_expiry_and_the_next_call_has_a_new_one()),
+        Box::pin(a_session_is_renewed_before_it_ends_and_no_call_notices()),
+        Box::pin(a_kill_a_narrower_mandate_or_lost_trust_ends_a_session())
+    );
 }
