@@ -139,7 +139,11 @@ fn what_init_prints_admits_the_workload_and_explain_reads_it_back() {
         limit["setBy"].as_object_mut().unwrap().retain(|key, _| key != "file" && key != "line");
     }
     assert_eq!(from_files["mode"], "Monitor");
-    assert_eq!(remit(&["explain", &agent, "-o", "json"]).json(), from_files);
+    // Only a cluster knows a score.
+    let mut from_cluster = remit(&["explain", &agent, "-o", "json"]).json();
+    let trust = from_cluster.as_object_mut().unwrap().remove("trust");
+    assert!(trust.is_some_and(|trust| trust.is_object()));
+    assert_eq!(from_cluster, from_files);
     let call =
         remit(&["explain", "app", "-n", &namespace.name, "--call", "mail", "send"]).success();
     assert!(
