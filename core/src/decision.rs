@@ -62,6 +62,10 @@ impl<'a> Action<'a> {
         Self { name, also_read_as: None, arguments, rest: Arguments::NONE }
     }
 
+    pub fn is_payment(&self, upstream: &Upstream) -> bool {
+        self.names().any(|name| upstream.payment_classes(name).next().is_some())
+    }
+
     fn strings(&self) -> impl Iterator<Item = std::borrow::Cow<'a, str>> + use<'a> {
         self.arguments.strings().chain(self.rest.strings())
     }
@@ -189,9 +193,7 @@ impl Judge<'_> {
     /// Whether a mandate or a rule looks an argument up by its name.
     pub fn names_arguments(&self, upstream: &Upstream, action: &Action<'_>) -> bool {
         action.names().any(|name| upstream.classify(name).resource.is_some())
-            || action.names().any(|name| {
-                upstream.takes_payments() && upstream.payment_classes(name).next().is_some()
-            })
+            || action.is_payment(upstream)
             || self.policies().any(|(policy, _)| rules::names_arguments(policy, upstream, action))
     }
 

@@ -40,19 +40,23 @@ pub(crate) async fn call(mut visit: Visit, mut head: Head, body: Body) -> Answer
     } else {
         (Bytes::new(), Some(body))
     };
-    let (made, sent) =
-        match argument_parts(visit.upstream(), &head, &name, &whole, &media, (reads, names)) {
-            Ok(parts) => parts,
-            Err(why) => {
-                return web::unjudged(
-                    &visit,
-                    head,
-                    streamed.unwrap_or_else(|| whole.clone().into()),
-                    why,
-                )
-                .await;
-            }
-        };
+    let parts = argument_parts(visit.upstream(), &head, &name, &whole, &media, (reads, names));
+    let parts = match action.is_payment(visit.upstream()) {
+        true => parts.and_then(|parts| has_one_reading(&head, &whole, &media).map(|()| parts)),
+        false => parts,
+    };
+    let (made, sent) = match parts {
+        Ok(parts) => parts,
+        Err(why) => {
+            return web::unjudged(
+                &visit,
+                head,
+                streamed.unwrap_or_else(|| whole.clone().into()),
+                why,
+            )
+            .await;
+        }
+    };
     let parts: Vec<Json<'_>> = made
         .iter()
         .filter_map(|part| Json::parse(part.as_bytes()).ok())
@@ -157,7 +161,7 @@ fn argument_parts<'a>(
     let json = match Json::parse(body) {
         _ if body.is_empty() => return Ok((made, Vec::new())),
         Ok(json) => Some(json),
-        Err(why) if media == "application/json" || media.ends_with("+json") => {
+        Err(why) if is_json(media) => {
             return Err(Refusal::malformed(why));
         }
         Err(why) if reads && resembles_json(body) => {
@@ -188,6 +192,22 @@ fn argument_parts<'a>(
         return Err(Refusal::malformed("its parameter _method would change what it means"));
     }
     Ok((made, Vec::from_iter(json)))
+}
+
+/// A payment is counted at one amount, so no server may find another in it, or none.
+fn has_one_reading(head: &Head, body: &[u8], media: &str) -> Result<(), Refusal> {
+    let in_query = head.query.as_ref().is_some_and(|query| query.contains(';'));
+    if in_query || (media == FORM && body.contains(&b';')) {
+        Err(Refusal::malformed("some servers begin a field at a semicolon; write it as %3B"))
+    } else if !is_json(media) && Json::parse(body).is_ok() {
+        Err(Refusal::malformed("it pays in JSON, and its Content-Type is not application/json"))
+    } else {
+        Ok(())
+    }
+}
+
+fn is_json(media: &str) -> bool {
+    media == "application/json" || media.ends_with("+json")
 }
 
 /// Whether a lenient parser might read an object out of it, after a byte order mark or as UTF-16 or UTF-32.

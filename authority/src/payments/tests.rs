@@ -8,6 +8,7 @@ use remit_core::evidence::{Entry, Event, Line, Selection};
 use remit_core::mandate::Chain;
 use remit_core::payment::{Chains, Decided, Listed, NameIndex, Outcome};
 use remit_core::source::Source;
+use remit_core::trust::Grant;
 use remit_protocols::attp::{Receipt, SigningKey, seal_with};
 use remit_transport::random;
 use serde_json::json;
@@ -105,6 +106,30 @@ impl Desk {
         };
         entries.map(Result::unwrap).filter_map(envelope).collect()
     }
+}
+
+#[tokio::test]
+async fn an_earned_level_sets_the_limits_and_a_change_of_level_forgets_nothing() {
+    use Clearance::{L0, L1, L2, L3};
+    let (desk, mut cleared) = (Desk::new(), Bundle::clone(&agent("a", L3)));
+    cleared.trust.earned = Some([L0, L1, L2].map(|level| agent("a", level).chain.clone()).into());
+    let cleared = Arc::new(cleared);
+    let at = |level| cleared.under(Grant { level, suspended: false });
+    for (level, dollars, expected) in [
+        (L0, 1, "TrustInsufficient"),
+        (L1, 11, "over the limit of $10 for one"),
+        (L2, 45, "paid"),
+        (L1, 6, "over the $5 that is left of the $50 which Agent/n/a may pay"),
+        (L1, 5, "paid"),
+        (L2, 101, "over the limit of $100 for one"),
+        (L3, 101, "paid"),
+    ] {
+        let answer = desk.pay(&at(level), dollars).await;
+        assert!(answer.contains(expected), "{level:?} {dollars}: {answer}");
+    }
+    let signed_before_a_demotion = desk.order(&at(L3), 1, json!({}));
+    assert!(desk.present(&at(L2), signed_before_a_demotion).await.contains("terms changed"));
+    assert_eq!(desk.paid(Duration::ZERO), 151);
 }
 
 #[tokio::test]

@@ -93,14 +93,17 @@ impl Upstream {
     }
 
     /// The payment that an action is as it is spelled, and as a look-alike, each with its class's index.
+    /// Classes without a payment are passed over, or a broad one would leave payments uncounted.
     pub(crate) fn payment_classes(
         &self,
         action: &str,
     ) -> impl Iterator<Item = (usize, &PaymentArguments)> {
         let first = |matches: fn(&Glob, &str) -> bool| {
             let fits = |class: &ActionClass| class.patterns.iter().any(|it| matches(it, action));
-            let index = self.actions.iter().position(fits)?;
-            Some((index, self.actions.get(index)?.payment.as_ref()?))
+            let mut classes = self.actions.iter().enumerate();
+            classes.find_map(|(index, class)| {
+                Some((index, class.payment.as_ref().filter(|_| fits(class))?))
+            })
         };
         first(Glob::matches).into_iter().chain(first(Glob::restricts))
     }

@@ -4,7 +4,8 @@ use remit_protocols::json::Json;
 
 use super::{Action, Arguments, Call, Judge, Refusal};
 use crate::{
-    catalogue::Upstream,
+    dlp::DlpScope,
+    pattern::fold,
     payment::{MAX_COUNTERPARTY, Payment, PaymentArguments, UNNAMED_BODY, dollars},
     reason::Reason,
     units::Usd,
@@ -16,16 +17,13 @@ impl Judge<'_> {
         if !call.upstream.takes_payments() {
             return Ok(Vec::new());
         }
-        let each = call.actions.iter().map(|action| self.payment(call.upstream, action));
+        let each = call.actions.iter().map(|action| self.payment(call, action));
         let payments = each.collect::<Result<Vec<_>, _>>()?;
         Ok(if payments.iter().any(Option::is_some) { payments } else { Vec::new() })
     }
 
-    fn payment(
-        &self,
-        upstream: &Upstream,
-        action: &Action<'_>,
-    ) -> Result<Option<Payment>, Refusal> {
+    fn payment(&self, call: &Call<'_>, action: &Action<'_>) -> Result<Option<Payment>, Refusal> {
+        let upstream = call.upstream;
         let mut readings = action.names().flat_map(|name| upstream.payment_classes(name));
         let Some((index, names)) = readings.next() else { return Ok(None) };
         let read = if readings.all(|(_, other)| other == names) {
@@ -33,7 +31,7 @@ impl Judge<'_> {
         } else {
             Err("its action could be taken for two kinds of payment".into())
         };
-        read.map(Some).map_err(|why| {
+        let payment = read.map_err(|why| {
             let entries = self.bundle.catalogue.entries();
             let entry = entries.iter().find(|entry| entry.value.name == upstream.name);
             Refusal {
@@ -43,7 +41,32 @@ impl Judge<'_> {
                     format_args!("the payment is refused because {why}"),
                 )
             }
-        })
+        })?;
+        self.check_redaction(call, action, names, &payment)?;
+        Ok(Some(payment))
+    }
+
+    /// What is sent is the redacted request, so that must pay what was checked.
+    fn check_redaction(
+        &self,
+        call: &Call<'_>,
+        action: &Action<'_>,
+        names: &PaymentArguments,
+        payment: &Payment,
+    ) -> Result<(), Refusal> {
+        let mut scan = self.scan(DlpScope::Request, call.actions.iter().flat_map(Action::names));
+        let redacted: Vec<_> = action.arguments.0.iter().map(|part| scan.json(*part)).collect();
+        let Some(finding) = scan.findings().find(|finding| finding.enforced) else { return Ok(()) };
+        let sent = action.arguments.0.iter().zip(&redacted).map(|(part, redacted)| {
+            redacted
+                .as_ref()
+                .map_or(*part, |text| Json::parse(text.as_bytes()).unwrap_or(Json::NULL))
+        });
+        if read(names, Arguments(&sent.collect::<Vec<_>>())).as_ref() == Ok(payment) {
+            return Ok(());
+        }
+        let why = "a DLP rule matches the payment's amount or payee, which cannot be redacted";
+        Err(Refusal::new(Reason::DlpBlocked, why).by(finding.rule.clone()))
     }
 }
 
@@ -82,16 +105,25 @@ fn only<T>(
 ) -> Result<T, String> {
     let bracketed =
         path.split_once('.').map(|(first, rest)| format!("{first}[{}]", rest.replace('.', "][")));
-    let found: Vec<_> = [Some(path), bracketed.as_deref()]
-        .into_iter()
-        .flatten()
-        .map(|it| arguments.find(it))
-        .collect();
+    let spellings = || [Some(path), bracketed.as_deref()].into_iter().flatten();
+    let found: Vec<_> = spellings().map(|it| arguments.find(it)).collect();
+    let (letters, mut members) =
+        (letters_of(path), arguments.0.iter().flat_map(|part| part.members()));
+    let has_double = members.any(|(key, value)| {
+        !value.is_null()
+            && letters_of(&key) == letters
+            && spellings().all(|it| fold(it) != fold(&key))
+    });
     let mut values = found.iter().flat_map(|found| &found.values);
     match (values.next(), values.next()) {
-        (Some(_), Some(_)) => Err("has more than one value"),
+        (Some(_), second) if second.is_some() || has_double => Err("has more than one value"),
         (Some(value), None) if found.iter().any(|found| found.as_spelled) => read(*value),
         _ => Err("is missing"),
     }
     .map_err(|why| format!("its argument {path:?} {why}"))
+}
+
+/// Servers take `[amount]`, `amount[]` and ` amount` for `amount`, and PHP ends a name at a NUL.
+fn letters_of(name: &str) -> String {
+    fold(name.split('\0').next().unwrap_or_default()).replace(|it: char| !it.is_alphanumeric(), "")
 }

@@ -2,6 +2,7 @@
 
 use remit_protocols::json::Json;
 
+use super::MICROS_PER_CENT;
 use crate::units::Usd;
 
 /// With the largest unit, this many digits still fit the arithmetic.
@@ -41,10 +42,11 @@ pub(crate) fn dollars(value: Json<'_>, unit: Usd) -> Result<Usd, &'static str> {
         digits.parse().ok().filter(|_| digits.len() <= MAX_DIGITS).ok_or(out_of_range)?;
     let places = i32::try_from(fraction.len()).map_err(|_| out_of_range)? - i32::from(exponent);
     let scaled = digits.checked_mul(unit.micros().into()).ok_or(TOO_LARGE)?;
+    let least = u128::from(unit.micros().min(MICROS_PER_CENT));
     let micros = match 10_u128.checked_pow(places.unsigned_abs()) {
         power if places <= 0 => power.and_then(|power| scaled.checked_mul(power)),
-        Some(power) => Some(scaled.div_ceil(power)),
-        None => Some(1),
+        Some(power) if scaled / power >= least => Some(scaled.div_ceil(power)),
+        _ => return Err("is so small that it could be taken for zero"),
     };
     let amount = micros.and_then(|micros| micros.try_into().ok()).map(Usd::from_micros);
     amount.filter(|amount| *amount <= MOST_AMOUNT).ok_or(TOO_LARGE)
@@ -59,13 +61,18 @@ mod tests {
         let (dollar, cent) = (1_000_000, 10_000);
         let no_number = Err("is not a number in plain digits");
         let too_large = Err("is more than a billion dollars");
+        let too_small = Err("is so small that it could be taken for zero");
         for (json, unit, expected) in [
             ("2500", cent, Ok(25_000_000)),
             ("19.99", dollar, Ok(19_990_000)),
             (r#""0019.990""#, dollar, Ok(19_990_000)),
             ("1.5E2", dollar, Ok(150_000_000)),
             ("100.00000000000000000001", dollar, Ok(100_000_001)),
-            ("1e-300", dollar, Ok(1)),
+            ("0.01", dollar, Ok(10_000)),
+            ("1", 1, Ok(1)),
+            ("0.0099999999", dollar, too_small),
+            ("0.4", cent, too_small),
+            ("1e-300", dollar, too_small),
             ("1000000000", dollar, Ok(1_000_000_000_000_000)),
             ("1000000000.01", dollar, too_large),
             ("18446744073709551617", 1, too_large),

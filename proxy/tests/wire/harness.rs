@@ -11,7 +11,9 @@ use remit_core::approval::{Claim, Claimed};
 use remit_core::budget::{Account, Draw};
 use remit_core::bundle::Bundle;
 use remit_core::mandate::Mode;
+use remit_core::payment::{Answer, Order, Settlement};
 use remit_proxy::{Gate, Issuer, Lookup, Server, Setup, Shortcuts};
+use remit_transport::cashier::Cashier;
 use remit_transport::holds::Holds;
 use remit_transport::ledger::{Drawing, Ledger};
 use remit_transport::shutdown::CancellationToken;
@@ -33,6 +35,7 @@ pub(crate) struct Proxy {
     pub(crate) state: Arc<TempDir>,
     pub(crate) ledger: Arc<FlakyLedger>,
     pub(crate) desk: Arc<FlakyHolds>,
+    pub(crate) cashier: Arc<FlakyCashier>,
     pub(crate) local: Local,
     pub(crate) gate: Arc<Gate>,
     pub(crate) standing: watch::Sender<Standing>,
@@ -81,6 +84,35 @@ impl Holds for FlakyHolds {
 
     fn are_pending<'a>(&'a self, holds: &'a [Uuid]) -> BoxFuture<'a, anyhow::Result<bool>> {
         self.real.are_pending(holds)
+    }
+}
+
+/// The real cashier, which a test can take away or whose answer it can lose.
+pub(crate) struct FlakyCashier {
+    real: Arc<dyn Cashier>,
+    pub(crate) away: AtomicBool,
+    pub(crate) loses_an_answer: AtomicBool,
+}
+
+impl Cashier for FlakyCashier {
+    fn order(&self, order: Order, bundle: Arc<Bundle>) -> BoxFuture<'_, anyhow::Result<Answer>> {
+        Box::pin(async move {
+            anyhow::ensure!(!self.away.load(SeqCst), "the cashier is away");
+            let answer = self.real.order(order, bundle).await?;
+            anyhow::ensure!(!self.loses_an_answer.swap(false, SeqCst), "the answer was lost");
+            Ok(answer)
+        })
+    }
+
+    fn settle(
+        &self,
+        settlement: Settlement,
+        bundle: Arc<Bundle>,
+    ) -> BoxFuture<'_, anyhow::Result<Option<Value>>> {
+        Box::pin(async move {
+            anyhow::ensure!(!self.away.load(SeqCst), "the cashier is away");
+            self.real.settle(settlement, bundle).await
+        })
     }
 }
 
@@ -175,12 +207,17 @@ impl Proxy {
             fails_once: false.into(),
             grants: Mutex::default(),
         });
+        let cashier = Arc::new(FlakyCashier {
+            real: local.cashier().unwrap(),
+            away: false.into(),
+            loses_an_answer: false.into(),
+        });
         let sessions = Some(
             state.path().join("sessions").join(settings["bundle"]["agent"].as_str().unwrap_or("a")),
         );
         let setup = Setup {
             ledger: ledger.clone(),
-            cashier: local.cashier().unwrap(),
+            cashier: cashier.clone(),
             sessions,
             standing,
             initial_mode: Mode::Enforce,
@@ -204,7 +241,18 @@ impl Proxy {
             .timeout(Duration::from_secs(120))
             .build()
             .unwrap();
-        Self { address, state, ledger, desk, local, gate, standing: sender, registry, client }
+        Self {
+            address,
+            state,
+            ledger,
+            desk,
+            cashier,
+            local,
+            gate,
+            standing: sender,
+            registry,
+            client,
+        }
     }
 
     pub(crate) fn change(&self, protocol: &str, url: &str, settings: Value) {

@@ -12,7 +12,7 @@ use remit_core::approval::Choice;
 use remit_protocols::attp::{Compliance, Envelope, Receipt};
 use serde_json::{Value, json};
 
-use crate::harness::{Proxy, json, text, tool_call};
+use crate::harness::{EMAIL, Proxy, emails, json, text, tool_call};
 use crate::mcp::echo;
 use crate::peer::{Peer, Seen, reply};
 
@@ -85,6 +85,9 @@ async fn an_unusable_or_excessive_payment_is_refused_in_monitor_mode_too() {
     for mode in ["Enforce", "Monitor"] {
         let (peer, mut settings) = (Peer::mirror().await, paying("POST /pay"));
         settings["bundle"]["mode"] = json!(mode);
+        // A broad entry that comes first hides no payment.
+        let classes = settings["upstream"]["actions"].as_array_mut().unwrap();
+        classes.insert(0, json!({"match": ["POST /*"], "data": "Confidential"}));
         let proxy = Proxy::start("HTTP", &peer.url("/v1"), settings).await;
         let payee = r#""payee":{"name":"Ada","country":"FR"}"#;
         let form = "payee[name]=Ada&payee[country]=FR&amount=";
@@ -109,6 +112,14 @@ async fn an_unusable_or_excessive_payment_is_refused_in_monitor_mode_too() {
             ("/pay", in_json, payment(1, "Ada", "France").to_string(), "ISO 3166"),
             (&*format!("/pay?{form}1"), "text/plain", "amount=99999".into(), "neither JSON nor"),
             ("/pay", in_form, format!("{form}1&amount=99999"), "is not a number"),
+            ("/pay", in_form, format!("{form}1&[amount]=99999"), "more than one"),
+            ("/pay", in_form, format!("{form}1&+amount=99999"), "more than one"),
+            ("/pay", in_form, format!("{form}1&amount%00x=99999"), "more than one"),
+            ("/pay", in_form, format!("{form}1&memo=;amount=99999"), "semicolon"),
+            ("/pay?memo=;amount=99999", in_json, to_ada(1).to_string(), "semicolon"),
+            ("/pay", in_form, format!("{form}0.4"), "taken for zero"),
+            ("/pay", in_form, to_ada(1).to_string(), "its Content-Type is not"),
+            ("/pay", "text/plain", to_ada(1).to_string(), "its Content-Type is not"),
             ("/pay", in_form, format!("{form}10001"), "ATTP-ACTION-LIMIT"),
             ("/P%41Y/", in_json, to_ada(10_001).to_string(), "PaymentLimit"),
             ("/pay;v=1", in_json, to_ada(10_001).to_string(), "PaymentLimit"),
@@ -133,6 +144,48 @@ async fn an_unusable_or_excessive_payment_is_refused_in_monitor_mode_too() {
             (1, Compliance::NotScreened)
         );
         assert_eq!(proxy.records().await.pop().unwrap()["actionId"], envelope.action_id);
+    }
+}
+
+#[tokio::test]
+async fn redaction_may_change_a_payments_memo_but_not_what_was_checked() {
+    let (peer, mut settings) = (Peer::mirror().await, paying("POST /pay"));
+    settings["policy"] = json!({"dlp": [{"name": "key", "regex": "^amount$", "action": "Redact"}]});
+    let proxy = Proxy::start("HTTP", &peer.url(""), settings.clone()).await;
+    assert_eq!(proxy.pay(to_ada(1)).await, "DlpBlocked");
+    settings["policy"] = emails("Redact", "Request");
+    proxy.change("HTTP", &peer.url(""), settings);
+    assert_eq!(proxy.pay(payment(1, EMAIL, "FR")).await, "DlpBlocked");
+    assert!(peer.is_untouched());
+
+    let mut noted = to_ada(5);
+    noted["memo"] = json!(EMAIL);
+    assert_eq!(proxy.pay(noted).await, "paid");
+    assert!(!str::from_utf8(peer.last().body()).unwrap().contains(EMAIL));
+    assert_eq!(proxy.paid_cents("Agent/n/a"), 5);
+}
+
+#[tokio::test]
+async fn without_the_authoritys_answer_no_payment_is_sent_or_stays_counted() {
+    for mode in ["Enforce", "Monitor"] {
+        let (peer, mut settings) = (Peer::mirror().await, paying("POST /pay"));
+        settings["bundle"]["mode"] = json!(mode);
+        let proxy = Proxy::start("HTTP", &peer.url(""), settings).await;
+        proxy.cashier.loses_an_answer.store(true, SeqCst);
+        assert_eq!(proxy.pay(to_ada(100)).await, "PaymentUnavailable");
+        proxy.cashier.away.store(true, SeqCst);
+        assert_eq!(proxy.pay(to_ada(20)).await, "PaymentUnavailable");
+        assert!(peer.is_untouched());
+        assert_eq!(text(proxy.post("/notes", "{}")).await.0, 200);
+
+        proxy.cashier.away.store(false, SeqCst);
+        assert_eq!(proxy.pay(to_ada(3)).await, "paid");
+        let given_back = async {
+            while proxy.paid_cents("Agent/n/a") != 3 {
+                tokio::time::sleep(Duration::from_millis(100)).await;
+            }
+        };
+        tokio::time::timeout(Duration::from_secs(60), given_back).await.unwrap();
     }
 }
 
