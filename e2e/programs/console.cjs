@@ -48,7 +48,9 @@ const see = (page, selector, ...texts) =>
     .waitFor();
 
 async function tabTo(page, role, name) {
-  const target = await page.getByRole(role, { name, exact: true }).first().elementHandle();
+  // The tree has one tab stop, and other tests' Agents in it have the same name.
+  const stops = page.getByRole(role, { name, exact: true }).and(page.locator(':not([tabindex="-1"])'));
+  const target = await stops.first().elementHandle();
   for (let presses = 0; !(await target.evaluate((element) => element === document.activeElement)); presses++) {
     assert(presses < 200, `Tab does not reach ${name}`);
     await page.keyboard.press("Tab");
