@@ -487,7 +487,7 @@ spec:
     - expression: >-
         request.resource.resource != 'pods'
         || ('remit.dev/capture' in oldObject.metadata.?annotations.orValue({})
-        && oldObject.status.?initContainerStatuses.orValue([]).exists(it,
+        && dyn(oldObject).status.?initContainerStatuses.orValue([]).exists(it,
         it.name == 'remit-capture' && it.restartCount > 0 && it.state.?terminated.?exitCode.orValue(1) != 0))
       reason: Forbidden
       message: Remit's operator may delete only a pod that came before the CNI plugin
