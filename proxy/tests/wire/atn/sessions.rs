@@ -270,8 +270,8 @@ async fn a_bound_on_cost_needs_a_price_and_ends_the_session() {
         assert_eq!(outcome(chat(&pair.library, tokens)).await, "passed");
     }
     is_cut(open).await;
-    assert_eq!(reasons(&pair.library.records().await), ["Unmetered", "AtnSessionEnded"]);
     assert_eq!(outcome(unpriced()).await, "passed", "its own mandate has no cap");
+    assert_eq!(reasons(&pair.library.records().await), ["Unmetered", "AtnSessionEnded"]);
 }
 
 #[tokio::test(flavor = "multi_thread")]
