@@ -41,19 +41,12 @@ struct Occurrence {
     term: Term,
 }
 
-struct Known {
-    spelling: Spelling,
-    /// Whether it is a single word anywhere, and not only words run together.
-    is_word: bool,
-    places: Vec<Occurrence>,
-}
-
 #[derive(Default)]
 pub struct NameIndex {
     /// Each with the weight of all its words.
     names: Vec<(Listed, f64)>,
     /// By length, so that most spellings are never looked at.
-    spellings: BTreeMap<usize, Vec<Known>>,
+    spellings: BTreeMap<usize, Vec<(Spelling, Vec<Occurrence>)>>,
     /// Those beyond ASCII that the list uses.
     letters: BTreeSet<char>,
 }
@@ -76,9 +69,7 @@ impl NameIndex {
             index.names.push((listed, words.weight()));
         }
         for (spelling, places) in found {
-            let is_word = places.iter().any(|place| place.term.is_word());
-            let alike = index.spellings.entry(spelling.len()).or_default();
-            alike.push(Known { spelling, is_word, places });
+            index.spellings.entry(spelling.len()).or_default().push((spelling, places));
         }
         index
     }
@@ -102,10 +93,7 @@ impl NameIndex {
         let words = Words::of(name);
         let mut pairs = Vec::new();
         for (spelling, ours) in words.terms() {
-            let near = self.spellings.range(spelling.reach()).flat_map(|(_, all)| all);
-            // Two runs of words pair only if they are the same, which costs no distance to tell.
-            let may_pair = |it: &&Known| ours.is_word() || it.is_word || it.spelling == spelling;
-            for Known { spelling: other, places, .. } in near.filter(may_pair) {
+            for (other, places) in self.spellings.range(spelling.reach()).flat_map(|(_, all)| all) {
                 let Some(likeness) = spelling.likeness(other) else { continue };
                 let fits = |place: &&Occurrence| ours.pairs_with(place.term, likeness);
                 pairs.extend(places.iter().filter(fits).map(|theirs| (*theirs, ours, likeness)));

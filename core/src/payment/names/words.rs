@@ -112,10 +112,6 @@ impl Words {
 }
 
 impl Term {
-    pub(super) fn is_word(self) -> bool {
-        self.count == 1
-    }
-
     pub(super) fn span(self) -> u128 {
         (u128::MAX >> (MAX_WORDS - usize::from(self.count))) << self.first
     }
